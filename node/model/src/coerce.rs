@@ -1,0 +1,88 @@
+//! Converts written values to a column's type. A value that would change is refused or counted, never passed over.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::compute::kernels::cmp::distinct;
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{DataType, Float32Type, Float64Type, TimeUnit, TimestampNanosecondType};
+use arrow::util::display::array_value_to_string;
+
+use crate::types::{sql_name, tick_ns};
+use crate::{Error, Result};
+
+pub struct Coerced {
+    pub array: ArrayRef,
+    /// Times that were finer than the column's unit, and lost the excess.
+    pub truncated: usize,
+}
+
+pub fn coerce(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
+    let from = array.data_type();
+    let exact = |array| Ok(Coerced { array, truncated: 0 });
+    match (from, to) {
+        _ if from == to => exact(Arc::clone(array)),
+        (DataType::Dictionary(_, values), _) => coerce(&cast(array, values)?, to),
+        // The zone of an Arrow timestamp is only a way to show it: the values are UTC already.
+        (DataType::Timestamp(unit, Some(_)), _) => {
+            coerce(&cast(&cast(array, &DataType::Int64)?, &DataType::Timestamp(*unit, None))?, to)
+        }
+        (DataType::Timestamp(..), _) if tick_ns(to) > tick_ns(from) => coarsen(array, to),
+        (DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View, DataType::Timestamp(..)) => {
+            let parsed = cast(array, to)?;
+            // Nanoseconds reach only the years 1678 to 2261, so they serve to count and not to convert.
+            let fine = arrow::compute::cast(array, &DataType::Timestamp(TimeUnit::Nanosecond, None))?;
+            let tick = tick_ns(to).unwrap_or(1);
+            let times = fine.as_primitive::<TimestampNanosecondType>();
+            Ok(Coerced { array: parsed, truncated: times.iter().flatten().filter(|ns| ns % tick != 0).count() })
+        }
+        _ if from.is_numeric() && !from.is_integer() && (to.is_integer() || to.is_temporal()) => {
+            let whole = cast(array, if to.is_integer() { to } else { &DataType::Int64 })?;
+            refuse_changed(array, &whole, to)?;
+            exact(cast(&whole, to)?)
+        }
+        (DataType::Float64, DataType::Float32) => {
+            let narrow = cast(array, to)?;
+            let pairs = array.as_primitive::<Float64Type>().iter().zip(narrow.as_primitive::<Float32Type>());
+            match pairs.filter_map(|(a, b)| a.zip(b)).find(|(a, b)| a.is_finite() && b.is_infinite()) {
+                Some((value, _)) => Err(Error::invalid(format!("the value {value:e} does not fit FLOAT"))),
+                None => exact(narrow),
+            }
+        }
+        _ => exact(cast(array, to)?),
+    }
+}
+
+fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    if !arrow::compute::can_cast_types(array.data_type(), to) {
+        return Err(Error::invalid(format!("{} values cannot be stored as {}", sql_name(array.data_type()), sql_name(to))));
+    }
+    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+/// Rounds times down. Arrow's cast rounds towards zero, which moves times before 1970 forwards.
+fn coarsen(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
+    use arrow::datatypes::Int64Type;
+    let factor = tick_ns(to).unwrap_or(1) / tick_ns(array.data_type()).unwrap_or(1);
+    let ticks = cast(array, &DataType::Int64)?;
+    let ticks = ticks.as_primitive::<Int64Type>();
+    let truncated = ticks.iter().flatten().filter(|time| time % factor != 0).count();
+    let floored: ArrayRef = Arc::new(ticks.unary::<_, Int64Type>(|time| time.div_euclid(factor)));
+    let floored = if *to == DataType::Date32 { cast(&floored, &DataType::Int32)? } else { floored };
+    Ok(Coerced { array: cast(&floored, to)?, truncated })
+}
+
+fn refuse_changed(original: &ArrayRef, converted: &ArrayRef, to: &DataType) -> Result<()> {
+    // Floats compare by their bits, where -0.0 is not the 0.0 that comes back from an integer.
+    let original = match original.data_type().is_floating() {
+        true => Arc::new(cast(original, &DataType::Float64)?.as_primitive::<Float64Type>().unary::<_, Float64Type>(|v| v + 0.0)),
+        false => Arc::clone(original),
+    };
+    match distinct(&original, &cast(converted, original.data_type())?)?.values().set_indices().next() {
+        Some(row) => {
+            let value = array_value_to_string(&original, row)?;
+            Err(Error::invalid(format!("the value {value} is not a whole number, as {} needs", sql_name(to))))
+        }
+        None => Ok(()),
+    }
+}

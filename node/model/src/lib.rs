@@ -1,0 +1,19 @@
+//! What every Tickwell crate agrees on: errors, column types, table schemas, time ranges and the memory budget.
+
+mod coerce;
+mod error;
+mod memory;
+pub mod names;
+mod options;
+mod schema;
+mod time_range;
+pub mod types;
+pub mod units;
+
+pub use coerce::{Coerced, coerce};
+pub use error::{Error, ErrorKind, Result};
+pub use memory::{MemoryBudget, MemoryUse, Reclaim, Reservation};
+pub use names::{DEFAULT_DATABASE, TableName};
+pub use options::{Duplicates, TableOptions};
+pub use schema::{Alteration, Column, ColumnId, ColumnSpec, ORD_COLUMN, SEQ_COLUMN, TableSchema, TableSpec};
+pub use time_range::TimeRange;

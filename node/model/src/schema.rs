@@ -1,0 +1,250 @@
+//! A table's columns and keys.
+//!
+//! Rows that agree on the *series key* (the tags, or the primary key without its time) form a series, stored in the
+//! order of the *time column*. Both are optional. Stored data names columns by id, so a rename keeps a column's values
+//! and a column that is dropped and added again starts empty.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use serde::{Deserialize, Serialize};
+
+use crate::{Duplicates, Error, ErrorKind, Result, TableOptions, names, types};
+
+/// The hidden column with the sequence number of the write that stored a row.
+pub const SEQ_COLUMN: &str = "__seq";
+/// The hidden column that orders rows of one write which share a series and a time.
+pub const ORD_COLUMN: &str = "__ord";
+pub const MAX_COLUMNS: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ColumnId(pub u32);
+
+impl ColumnId {
+    /// [`SEQ_COLUMN`], a `UInt64` that every table can be asked for.
+    pub const SEQ: Self = Self(1);
+    /// [`ORD_COLUMN`], a `UInt64` that every table can be asked for.
+    pub const ORD: Self = Self(2);
+    /// Ids below this are kept for hidden columns.
+    const FIRST_VISIBLE: u32 = 16;
+}
+
+/// A column as it is declared.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ColumnSpec {
+    pub name: String,
+    #[serde(rename = "type", with = "types")]
+    pub data_type: DataType,
+    pub nullable: bool,
+    /// Part of the series key.
+    pub tag: bool,
+    /// A SQL expression, for writes that leave the column out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default: Option<String>,
+    /// The value, as text, in rows that were written before the column was added.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backfill: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub comment: Option<String>,
+    /// Becomes the Arrow field's metadata.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub metadata: BTreeMap<String, String>,
+}
+
+impl ColumnSpec {
+    /// A nullable field.
+    pub fn new(name: impl Into<String>, data_type: DataType) -> Self {
+        let (name, metadata) = (name.into(), BTreeMap::new());
+        Self { name, data_type, nullable: true, tag: false, default: None, backfill: None, comment: None, metadata }
+    }
+
+    pub fn tag(name: impl Into<String>, data_type: DataType) -> Self {
+        Self { tag: true, ..Self::new(name, data_type) }
+    }
+
+    pub fn field(&self) -> Field {
+        Field::new(&self.name, self.data_type.clone(), self.nullable).with_metadata(self.metadata.clone().into_iter().collect())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Column {
+    pub id: ColumnId,
+    #[serde(flatten)]
+    pub spec: ColumnSpec,
+}
+
+impl std::ops::Deref for Column {
+    type Target = ColumnSpec;
+
+    fn deref(&self) -> &ColumnSpec {
+        &self.spec
+    }
+}
+
+/// A table as it is declared.
+#[derive(Clone, Debug)]
+pub struct TableSpec {
+    pub columns: Vec<ColumnSpec>,
+    /// A `TIMESTAMP` or `DATE` column, which becomes NOT NULL.
+    pub time_column: Option<String>,
+    pub options: TableOptions,
+}
+
+#[derive(Clone, Debug)]
+pub enum Alteration {
+    AddColumn(ColumnSpec),
+    DropColumn(String),
+    RenameColumn { from: String, to: String },
+    SetOption { name: String, value: String },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TableSchema {
+    columns: Vec<Column>,
+    time: Option<ColumnId>,
+    options: TableOptions,
+    next_column_id: u32,
+}
+
+impl TableSchema {
+    pub fn new(spec: TableSpec) -> Result<Self> {
+        let mut schema = Self { columns: Vec::new(), time: None, options: spec.options, next_column_id: ColumnId::FIRST_VISIBLE };
+        for column in spec.columns {
+            schema.push(column)?;
+        }
+        if let Some(name) = spec.time_column {
+            let position = schema.position(&name)?;
+            let column = &mut schema.columns[position];
+            if types::tick_ns(&column.data_type).is_none() {
+                let found = types::sql_name(&column.data_type);
+                return Err(Error::invalid(format!("the time column '{name}' must be a TIMESTAMP or DATE, not {found}")));
+            }
+            (column.spec.nullable, column.spec.tag) = (false, false);
+            schema.time = Some(column.id);
+        }
+        schema.check()?;
+        Ok(schema)
+    }
+
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// The series key, in sort order.
+    pub fn tags(&self) -> impl Iterator<Item = &Column> + Clone {
+        self.columns.iter().filter(|column| column.tag)
+    }
+
+    pub fn time_column(&self) -> Option<&Column> {
+        self.by_id(self.time?)
+    }
+
+    pub fn options(&self) -> &TableOptions {
+        &self.options
+    }
+
+    pub fn by_id(&self, id: ColumnId) -> Option<&Column> {
+        self.columns.binary_search_by_key(&id, |column| column.id).ok().map(|position| &self.columns[position])
+    }
+
+    /// The place of the column that `name` resolves to.
+    pub fn position(&self, name: &str) -> Result<usize> {
+        let all = self.columns.iter().map(|column| column.name.as_str());
+        names::find(name, all.clone()).ok_or_else(|| Error::invalid(format!("there is no column '{name}'{}", names::suggestion(name, all))))
+    }
+
+    pub fn is_key(&self, column: &Column) -> bool {
+        column.tag || Some(column.id) == self.time
+    }
+
+    pub fn arrow(&self) -> SchemaRef {
+        Arc::new(Schema::new(self.columns.iter().map(|column| column.field()).collect::<Vec<_>>()))
+    }
+
+    /// The schema after all of `alterations`, or the first reason why one cannot be made.
+    pub fn altered(&self, alterations: Vec<Alteration>) -> Result<Self> {
+        let mut next = self.clone();
+        for alteration in alterations {
+            next.alter(alteration)?;
+        }
+        if next.options.duplicates != self.options.duplicates {
+            return Err(Error::unsupported("update_mode is fixed when a table is created; copy the rows to a new table"));
+        }
+        next.check()?;
+        Ok(next)
+    }
+
+    fn alter(&mut self, alteration: Alteration) -> Result<()> {
+        match alteration {
+            Alteration::AddColumn(column) => {
+                if !column.nullable && column.backfill.is_none() {
+                    let name = &column.name;
+                    return Err(Error::invalid(format!("the new column '{name}' needs a DEFAULT to be NOT NULL")));
+                }
+                self.push(column)?;
+            }
+            Alteration::DropColumn(name) => {
+                let position = self.position(&name)?;
+                if self.is_key(&self.columns[position]) {
+                    return Err(Error::invalid(format!("'{name}' is a tag or the time column, so it cannot be dropped")));
+                }
+                self.columns.remove(position);
+            }
+            Alteration::RenameColumn { from, to } => {
+                let position = self.position(&from)?;
+                self.check_new_name(&to)?;
+                self.columns[position].spec.name = to;
+            }
+            Alteration::SetOption { name, value } => self.options.set(&name, &value)?,
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, mut spec: ColumnSpec) -> Result<()> {
+        if self.columns.len() == MAX_COLUMNS {
+            return Err(Error::new(ErrorKind::TooLarge, format!("a table has at most {MAX_COLUMNS} columns")));
+        }
+        self.check_new_name(&spec.name)?;
+        let context = |error: Error| error.context(format_args!("column '{}'", spec.name));
+        let data_type = types::storable(&spec.data_type).map_err(context)?;
+        if spec.tag && data_type.is_nested() {
+            return Err(context(Error::invalid("a list, struct or map cannot be a tag or part of a key")));
+        }
+        if let Some(text) = &spec.backfill {
+            let value: arrow::array::ArrayRef = Arc::new(arrow::array::StringArray::from(vec![text.as_str()]));
+            crate::coerce(&value, &data_type).map_err(context)?;
+        }
+        spec.data_type = data_type;
+        self.columns.push(Column { id: ColumnId(self.next_column_id), spec });
+        self.next_column_id += 1;
+        Ok(())
+    }
+
+    fn check_new_name(&self, name: &str) -> Result<()> {
+        names::check("column", name)?;
+        if [SEQ_COLUMN, ORD_COLUMN].iter().any(|hidden| hidden.eq_ignore_ascii_case(name)) {
+            return Err(Error::invalid(format!("the column name '{name}' is reserved")));
+        }
+        if self.columns.iter().any(|column| column.name == name) {
+            return Err(Error::new(ErrorKind::AlreadyExists, format!("there is already a column '{name}'")));
+        }
+        Ok(())
+    }
+
+    fn check(&self) -> Result<()> {
+        let options = &self.options;
+        if self.columns.is_empty() {
+            return Err(Error::invalid("a table needs at least one column"));
+        }
+        if self.time.is_none() && (options.ttl_ms.is_some() || options.segment_duration_ms.is_some()) {
+            return Err(Error::invalid("ttl and segment_duration need a time column: declare TIMESTAMP KEY(column)"));
+        }
+        if options.duplicates != Duplicates::All && !self.columns.iter().any(|column| self.is_key(column)) {
+            let mode = options.duplicates.update_mode();
+            return Err(Error::invalid(format!("update_mode='{mode}' needs a TIMESTAMP KEY or a PRIMARY KEY")));
+        }
+        Ok(())
+    }
+}
