@@ -55,7 +55,11 @@ pub fn coerce(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
 
 fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     if !arrow::compute::can_cast_types(array.data_type(), to) {
-        return Err(Error::invalid(format!("{} values cannot be stored as {}", sql_name(array.data_type()), sql_name(to))));
+        return Err(Error::invalid(format!(
+            "{} values cannot be stored as {}",
+            sql_name(array.data_type()),
+            sql_name(to)
+        )));
     }
     Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
 }
@@ -75,7 +79,9 @@ fn coarsen(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
 fn refuse_changed(original: &ArrayRef, converted: &ArrayRef, to: &DataType) -> Result<()> {
     // Floats compare by their bits, where -0.0 is not the 0.0 that comes back from an integer.
     let original = match original.data_type().is_floating() {
-        true => Arc::new(cast(original, &DataType::Float64)?.as_primitive::<Float64Type>().unary::<_, Float64Type>(|v| v + 0.0)),
+        true => Arc::new(
+            cast(original, &DataType::Float64)?.as_primitive::<Float64Type>().unary::<_, Float64Type>(|v| v + 0.0),
+        ),
         false => Arc::clone(original),
     };
     match distinct(&original, &cast(converted, original.data_type())?)?.values().set_indices().next() {

@@ -115,7 +115,9 @@ impl Reservation {
         if let Err(used) = self.budget.used[self.by as usize].fetch_update(Relaxed, Relaxed, grown) {
             let (name, wanted) = (self.by.name(), format_bytes(bytes));
             let (used, ceiling) = (format_bytes(used), format_bytes(ceiling));
-            let message = format!("out of memory: {name} hold {used} of their {ceiling} and need {wanted} more; raise --memory-limit");
+            let message = format!(
+                "out of memory: {name} hold {used} of their {ceiling} and need {wanted} more; raise --memory-limit"
+            );
             return Err(Error::new(ErrorKind::OutOfMemory, message));
         }
         self.bytes += bytes;

@@ -64,7 +64,8 @@ impl ColumnSpec {
     }
 
     pub fn field(&self) -> Field {
-        Field::new(&self.name, self.data_type.clone(), self.nullable).with_metadata(self.metadata.clone().into_iter().collect())
+        Field::new(&self.name, self.data_type.clone(), self.nullable)
+            .with_metadata(self.metadata.clone().into_iter().collect())
     }
 }
 
@@ -110,7 +111,8 @@ pub struct TableSchema {
 
 impl TableSchema {
     pub fn new(spec: TableSpec) -> Result<Self> {
-        let mut schema = Self { columns: Vec::new(), time: None, options: spec.options, next_column_id: ColumnId::FIRST_VISIBLE };
+        let mut schema =
+            Self { columns: Vec::new(), time: None, options: spec.options, next_column_id: ColumnId::FIRST_VISIBLE };
         for column in spec.columns {
             schema.push(column)?;
         }
@@ -119,7 +121,9 @@ impl TableSchema {
             let column = &mut schema.columns[position];
             if types::tick_ns(&column.data_type).is_none() {
                 let found = types::sql_name(&column.data_type);
-                return Err(Error::invalid(format!("the time column '{name}' must be a TIMESTAMP or DATE, not {found}")));
+                return Err(Error::invalid(format!(
+                    "the time column '{name}' must be a TIMESTAMP or DATE, not {found}"
+                )));
             }
             (column.spec.nullable, column.spec.tag) = (false, false);
             schema.time = Some(column.id);
@@ -152,7 +156,8 @@ impl TableSchema {
     /// The place of the column that `name` resolves to.
     pub fn position(&self, name: &str) -> Result<usize> {
         let all = self.columns.iter().map(|column| column.name.as_str());
-        names::find(name, all.clone()).ok_or_else(|| Error::invalid(format!("there is no column '{name}'{}", names::suggestion(name, all))))
+        names::find(name, all.clone())
+            .ok_or_else(|| Error::invalid(format!("there is no column '{name}'{}", names::suggestion(name, all))))
     }
 
     pub fn is_key(&self, column: &Column) -> bool {
@@ -170,7 +175,9 @@ impl TableSchema {
             next.alter(alteration)?;
         }
         if next.options.duplicates != self.options.duplicates {
-            return Err(Error::unsupported("update_mode is fixed when a table is created; copy the rows to a new table"));
+            return Err(Error::unsupported(
+                "update_mode is fixed when a table is created; copy the rows to a new table",
+            ));
         }
         next.check()?;
         Ok(next)
@@ -188,7 +195,9 @@ impl TableSchema {
             Alteration::DropColumn(name) => {
                 let position = self.position(&name)?;
                 if self.is_key(&self.columns[position]) {
-                    return Err(Error::invalid(format!("'{name}' is a tag or the time column, so it cannot be dropped")));
+                    return Err(Error::invalid(format!(
+                        "'{name}' is a tag or the time column, so it cannot be dropped"
+                    )));
                 }
                 self.columns.remove(position);
             }

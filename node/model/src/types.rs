@@ -129,9 +129,11 @@ impl Stored {
             }
             T::Dictionary(_, values) => Self::of(values, depth + 1)?,
             T::RunEndEncoded(_, values) => inner(values)?,
-            T::List(item) | T::LargeList(item) | T::FixedSizeList(item, _) | T::ListView(item) | T::LargeListView(item) => {
-                Self::List(Box::new(inner(item)?))
-            }
+            T::List(item)
+            | T::LargeList(item)
+            | T::FixedSizeList(item, _)
+            | T::ListView(item)
+            | T::LargeListView(item) => Self::List(Box::new(inner(item)?)),
             T::Struct(fields) if !fields.is_empty() => {
                 Self::Struct(fields.iter().map(|f| Ok((f.name().clone(), inner(f)?))).collect::<Result<_>>()?)
             }
@@ -170,7 +172,9 @@ impl Stored {
             Self::Decimal { precision: precision @ ..=38, scale } => T::Decimal128(*precision, *scale),
             Self::Decimal { precision, scale } => T::Decimal256(*precision, *scale),
             Self::List(item) => T::new_list(item.to_arrow(), true),
-            Self::Struct(members) => T::Struct(members.iter().map(|(name, t)| Field::new(name, t.to_arrow(), true)).collect()),
+            Self::Struct(members) => {
+                T::Struct(members.iter().map(|(name, t)| Field::new(name, t.to_arrow(), true)).collect())
+            }
             Self::Map { key, value } => {
                 let pair = vec![Field::new("key", key.to_arrow(), false), Field::new("value", value.to_arrow(), true)];
                 T::Map(Arc::new(Field::new_struct("entries", pair, false)), false)

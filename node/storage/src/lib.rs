@@ -1,0 +1,37 @@
+//! Tickwell's storage engine: a log, memtables and sorted Parquet files over a folder or a bucket.
+//!
+//! ```text
+//! Write ──small──▶ log ──▶ memtable ──flush──▶ files ◀──▶ compaction
+//!   └────large───▶ staged files, named by one log record ──┘
+//! Snapshot ──▶ SeriesSet ──▶ Reader ──▶ runs of one series, in time order
+//! ```
+//!
+//! The inside of the crate is blocking code. The `async` methods hand it to a blocking thread, so dropping their
+//! futures never leaves a step half done.
+
+mod batch;
+mod cache;
+mod catalog;
+mod config;
+mod context;
+mod engine;
+mod envelope;
+mod file;
+mod ipc;
+mod journal;
+mod log;
+mod manifest;
+mod memtable;
+mod read;
+mod segment;
+mod series;
+mod sort;
+mod store;
+mod table;
+
+pub use config::{EngineConfig, Thresholds};
+pub use context::EngineStats;
+pub use engine::{Engine, NewTable};
+pub use read::{Reader, Run, SeriesSet, Snapshot};
+pub use store::{Disk, RealDisk};
+pub use table::{FileInfo, Table, TableStats, Write, WriteReport};

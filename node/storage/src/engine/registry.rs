@@ -1,0 +1,125 @@
+//! All of an engine's tables by id, published or not, and the back-pressure that they share.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, RwLock};
+use tickwell_model::{Error, ErrorKind, MemoryUse, Result};
+
+use crate::Table;
+use crate::context::Context;
+use crate::log::{Applied, Mark, Record, Tables};
+
+/// How long a writer waits for other writes to release memory.
+const MEMORY_WAIT: Duration = Duration::from_secs(60);
+
+pub(crate) struct Registry {
+    pub context: Arc<Context>,
+    tables: RwLock<BTreeMap<u64, Arc<Table>>>,
+    pub catalog_number: AtomicU64,
+    staging_writes: Arc<AtomicUsize>,
+    /// Writers that must flush queue here, rather than each on a blocking thread.
+    relieving: tokio::sync::Mutex<()>,
+    wake: (Mutex<()>, Condvar),
+}
+
+/// Held by a large write while it arrives.
+pub(crate) struct Staging(Arc<AtomicUsize>);
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Registry {
+    pub fn new(context: &Arc<Context>) -> Arc<Self> {
+        let (tables, catalog_number, staging_writes, relieving, wake) = Default::default();
+        Arc::new(Self { context: Arc::clone(context), tables, catalog_number, staging_writes, relieving, wake })
+    }
+
+    pub fn add(&self, table: &Arc<Table>) {
+        self.tables.write().insert(table.id(), Arc::clone(table));
+    }
+
+    pub fn forget(&self, id: u64) {
+        self.tables.write().remove(&id);
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Table>> {
+        self.tables.read().get(&id).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Table>> {
+        self.tables.read().values().cloned().collect()
+    }
+
+    pub fn begin_staging(&self) -> Staging {
+        self.staging_writes.fetch_add(1, Relaxed);
+        Staging(Arc::clone(&self.staging_writes))
+    }
+
+    pub fn is_staging(&self) -> bool {
+        self.staging_writes.load(Relaxed) > 0
+    }
+
+    pub fn wake_background(&self) {
+        self.wake.1.notify_all();
+    }
+
+    pub fn sleep_until_woken(&self, longest: Duration) {
+        self.wake.1.wait_for(&mut self.wake.0.lock(), longest);
+    }
+
+    /// Whether writes in progress should put what they hold into files.
+    pub fn memory_is_short(&self) -> bool {
+        let memory = &self.context.memory;
+        memory.used(MemoryUse::Writes) > memory.ceiling(MemoryUse::Writes) / 4 * 3
+    }
+
+    /// Holds a writer back until there is room. If memtables are the cause it flushes them, and so learns of a full disk.
+    pub async fn wait_for_memory(&self) -> Result<()> {
+        let (context, started) = (&self.context, Instant::now());
+        let memtables_full = || context.memtables_bytes.load(Relaxed) > context.thresholds.memtables_bytes;
+        let writes_full = || context.memory.used(MemoryUse::Writes) > context.memory.ceiling(MemoryUse::Writes);
+        while memtables_full() || writes_full() {
+            context.check_running()?;
+            if started.elapsed() > MEMORY_WAIT {
+                let message =
+                    "out of memory: other writes hold all that writes may use; retry, or raise --memory-limit";
+                return Err(Error::new(ErrorKind::OutOfMemory, message));
+            }
+            let turn = self.relieving.lock().await;
+            let largest = self
+                .all()
+                .into_iter()
+                .filter_map(|table| Some((table.backlog()?.bytes, table)))
+                .max_by_key(|(bytes, _)| *bytes);
+            match largest {
+                Some((bytes, table)) if memtables_full() || (writes_full() && bytes > 0) => table.flush().await?,
+                _ => {
+                    drop(turn);
+                    tokio::time::sleep(Duration::from_millis(5)).await;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Tables for Registry {
+    fn apply(&self, seq: u64, record: Record) -> Applied {
+        self.get(record.table).map_or(Applied::Skipped, |table| table.apply(seq, record))
+    }
+
+    fn oldest_unflushed(&self) -> Option<u64> {
+        self.all().iter().filter_map(|table| table.oldest_unflushed()).min()
+    }
+
+    fn mark(&self) -> Mark {
+        let manifests = self.all().iter().map(|table| (table.id(), vec![table.manifest_number()])).collect();
+        Mark { catalog: self.catalog_number.load(Relaxed), manifests }
+    }
+}

@@ -1,0 +1,68 @@
+//! Chooses each column's Parquet encoding by trying the candidates on its first rows.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::{Compression, Encoding, ZstdLevel};
+use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
+use parquet::schema::types::ColumnPath;
+
+const SAMPLE_ROWS: usize = 8192;
+/// With fewer rows the file is small whatever is chosen.
+const MIN_SAMPLE_ROWS: usize = 1024;
+
+/// One page for each column of a block, since a block is always decoded whole.
+pub(super) fn base_properties() -> WriterPropertiesBuilder {
+    WriterProperties::builder()
+        .set_compression(Compression::ZSTD(ZstdLevel::default()))
+        .set_statistics_enabled(EnabledStatistics::Chunk)
+        .set_offset_index_disabled(true)
+        .set_write_batch_size(8192)
+        .set_data_page_row_count_limit(usize::MAX)
+}
+
+pub(super) fn with_encoding(
+    properties: WriterPropertiesBuilder,
+    column: &str,
+    encoding: Encoding,
+) -> WriterPropertiesBuilder {
+    let path = ColumnPath::new(vec![column.to_owned()]);
+    match encoding {
+        Encoding::RLE_DICTIONARY => properties,
+        _ => properties.set_column_dictionary_enabled(path.clone(), false).set_column_encoding(path, encoding),
+    }
+}
+
+/// The usual best comes first. All are ones that DuckDB and pyarrow read for that type.
+fn candidates(data_type: &DataType) -> &'static [Encoding] {
+    use Encoding::{BYTE_STREAM_SPLIT, DELTA_BINARY_PACKED, DELTA_BYTE_ARRAY, PLAIN, RLE_DICTIONARY};
+    match data_type {
+        DataType::Float32 | DataType::Float64 => &[RLE_DICTIONARY, BYTE_STREAM_SPLIT, PLAIN],
+        DataType::Utf8 | DataType::Binary => &[RLE_DICTIONARY, DELTA_BYTE_ARRAY],
+        // Some readers refuse the 33-bit deltas that values far apart produce in a 32-bit column.
+        DataType::Int32 | DataType::UInt32 => &[RLE_DICTIONARY, PLAIN],
+        other if other.is_integer() || other.is_temporal() => &[DELTA_BINARY_PACKED, RLE_DICTIONARY],
+        _ => &[RLE_DICTIONARY],
+    }
+}
+
+pub(super) fn choose(values: &ArrayRef) -> Encoding {
+    let candidates = candidates(values.data_type());
+    if candidates.len() == 1 || values.len() < MIN_SAMPLE_ROWS {
+        return candidates[0];
+    }
+    let sample = values.slice(0, values.len().min(SAMPLE_ROWS));
+    let size = |encoding: &&Encoding| encoded_size(&sample, **encoding).unwrap_or(usize::MAX);
+    *candidates.iter().min_by_key(size).unwrap_or(&candidates[0])
+}
+
+fn encoded_size(sample: &ArrayRef, encoding: Encoding) -> Option<usize> {
+    let schema = Arc::new(Schema::new(vec![Field::new("v", sample.data_type().clone(), true)]));
+    let properties = with_encoding(base_properties().set_statistics_enabled(EnabledStatistics::None), "v", encoding);
+    let mut writer = ArrowWriter::try_new(std::io::sink(), Arc::clone(&schema), Some(properties.build())).ok()?;
+    writer.write(&RecordBatch::try_new(schema, vec![Arc::clone(sample)]).ok()?).ok()?;
+    writer.flush().ok()?;
+    Some(writer.bytes_written())
+}

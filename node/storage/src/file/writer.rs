@@ -1,0 +1,188 @@
+//! Turns sorted runs of rows into blocks, and blocks into stored files.
+
+mod builder;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef};
+use arrow::compute::concat;
+use parquet::basic::Encoding;
+use tickwell_model::{ColumnId, Error, Result, TableSchema, TimeRange};
+
+use self::builder::FileBuilder;
+use super::DataFile;
+use crate::context::Context;
+use crate::manifest::{Kind, Summary, Version, file_key};
+use crate::read::Run;
+use crate::series::SeriesKeys;
+use crate::store::Claim;
+
+/// Wide rows make for shorter blocks.
+const MAX_BLOCK_BYTES: usize = 8 << 20;
+/// Bounds the index that a reader must load, when series are short.
+const MAX_FILE_SERIES: usize = 1 << 20;
+/// Row numbers in an index are 32 bits.
+const MAX_FILE_ROWS: usize = 1 << 30;
+
+/// Where the rows of some files come from.
+#[derive(Clone, Copy)]
+pub(crate) struct Origin {
+    pub kind: Kind,
+    pub oldest: Version,
+    pub newest: Version,
+    pub unmerged: bool,
+    pub staged: bool,
+}
+
+impl Origin {
+    pub fn of(summary: &Summary, staged: bool) -> Self {
+        Self { kind: summary.kind, oldest: summary.oldest, newest: summary.newest, unmerged: summary.unmerged, staged }
+    }
+}
+
+/// Consecutive rows of one series.
+struct Stretch {
+    series: u32,
+    rows: usize,
+    time: TimeRange,
+}
+
+pub(crate) struct RunWriter<'a> {
+    context: &'a Arc<Context>,
+    table: u64,
+    schema: &'a TableSchema,
+    series: &'a SeriesKeys,
+    origin: Origin,
+    run: String,
+    /// The columns that pushed runs have: all but the tags, in the order of their ids.
+    columns: Vec<ColumnId>,
+    /// The block being gathered. Neighbouring rows of the same arrays are joined, so they are not copied.
+    pending: Vec<(Vec<ArrayRef>, Range<usize>)>,
+    stretches: Vec<Stretch>,
+    pending_rows: usize,
+    pending_bytes: usize,
+    row_bytes: usize,
+    encodings: Option<Vec<Encoding>>,
+    file: Option<FileBuilder>,
+    written: Vec<Arc<DataFile>>,
+}
+
+impl<'a> RunWriter<'a> {
+    pub fn new(
+        context: &'a Arc<Context>,
+        table: u64,
+        schema: &'a TableSchema,
+        series: &'a SeriesKeys,
+        origin: Origin,
+    ) -> Self {
+        let stored = schema
+            .columns()
+            .iter()
+            .filter(|column| !column.tag && (origin.kind == Kind::Rows || schema.is_key(column)));
+        Self {
+            context,
+            table,
+            schema,
+            series,
+            origin,
+            run: format!("{:016x}", uuid::Uuid::new_v4().as_u64_pair().0 ^ uuid::Uuid::new_v4().as_u64_pair().1),
+            columns: [ColumnId::SEQ, ColumnId::ORD].into_iter().chain(stored.map(|column| column.id)).collect(),
+            pending: Vec::new(),
+            stretches: Vec::new(),
+            pending_rows: 0,
+            pending_bytes: 0,
+            row_bytes: 1,
+            encodings: None,
+            file: None,
+            written: Vec::new(),
+        }
+    }
+
+    pub fn columns(&self) -> &[ColumnId] {
+        &self.columns
+    }
+
+    /// Runs come in the order of series and time, with their times and [`Self::columns`].
+    pub fn push(&mut self, series: usize, run: &Run<'_>) -> Result<()> {
+        let mut rows = run.rows.clone();
+        while !rows.is_empty() {
+            let same_arrays = |arrays: &[ArrayRef]| arrays.iter().zip(run.columns).all(|(a, b)| Arc::ptr_eq(a, b));
+            if !self.pending.last().is_some_and(|(arrays, taken)| taken.end == rows.start && same_arrays(arrays)) {
+                let bytes: usize = run.columns.iter().map(|array| array.get_buffer_memory_size()).sum();
+                self.row_bytes = bytes.div_ceil(run.times.len());
+                self.pending.push((run.columns.to_vec(), rows.start..rows.start));
+            }
+            let room = MAX_BLOCK_BYTES.saturating_sub(self.pending_bytes).div_ceil(self.row_bytes);
+            let count = rows.len().min(self.context.thresholds.block_rows - self.pending_rows).min(room.max(1));
+            let time = TimeRange::new(run.times[rows.start], run.times[rows.start + count - 1]);
+            self.stretches.push(Stretch { series: series as u32, rows: count, time });
+            rows.start += count;
+            self.pending.last_mut().into_iter().for_each(|(_, taken)| taken.end = rows.start);
+            self.pending_rows += count;
+            self.pending_bytes += count * self.row_bytes;
+            if self.pending_rows == self.context.thresholds.block_rows || self.pending_bytes >= MAX_BLOCK_BYTES {
+                self.end_block()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn end_block(&mut self) -> Result<()> {
+        if self.pending_rows == 0 {
+            return Ok(());
+        }
+        let join = |position: usize| {
+            let parts: Vec<ArrayRef> =
+                self.pending.iter().map(|(arrays, rows)| arrays[position].slice(rows.start, rows.len())).collect();
+            Ok((self.columns[position], concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?))
+        };
+        let block = (0..self.columns.len()).map(join).collect::<Result<Vec<_>>>()?;
+        let encodings = self
+            .encodings
+            .get_or_insert_with(|| block.iter().map(|(_, array)| super::encoding::choose(array)).collect());
+        let file = match &mut self.file {
+            Some(file) => file,
+            empty => empty.insert(FileBuilder::new(self.context, self.schema, &self.columns, encodings)?),
+        };
+        file.add_block(self.series, &block, &self.stretches, self.pending_bytes)?;
+        self.pending.clear();
+        self.stretches.clear();
+        (self.pending_rows, self.pending_bytes) = (0, 0);
+        if file.bytes() >= self.context.thresholds.file_bytes
+            || file.series() >= MAX_FILE_SERIES
+            || file.rows() >= MAX_FILE_ROWS
+        {
+            self.store_file()?;
+        }
+        Ok(())
+    }
+
+    /// Ends the current file, so that the next run may start again from the first series.
+    pub fn end_file(&mut self) -> Result<()> {
+        self.end_block()?;
+        self.store_file()
+    }
+
+    fn store_file(&mut self) -> Result<()> {
+        let Some(file) = self.file.take() else { return Ok(()) };
+        // Tombstones are Parquet too, but a reader of `*.parquet` must not take them for rows.
+        let extension = if self.origin.kind == Kind::Rows { "parquet" } else { "deletes" };
+        let name = format!("{}-{:04}.{extension}", self.run, self.written.len());
+        let (bytes, meta) = file.finish(self.schema, self.series, self.origin, name, self.run.clone())?;
+        let key = file_key(self.table, &meta.name);
+        if let Claim::Lost(_) = self.context.store.claim(&key, &bytes)? {
+            return Err(self.context.store.blame(&key, Error::internal("a new file's name is taken")));
+        }
+        let file = DataFile::new(self.context, self.table, meta);
+        file.set_obsolete(true);
+        self.written.push(file);
+        Ok(())
+    }
+
+    /// The files, which are durable, and deleted on drop until marked as no longer obsolete.
+    pub fn finish(mut self) -> Result<Vec<Arc<DataFile>>> {
+        self.end_file()?;
+        Ok(self.written)
+    }
+}

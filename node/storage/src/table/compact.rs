@@ -1,0 +1,112 @@
+//! Carries out what the planner chooses: merges files, and swaps the result into the manifest.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use hashbrown::HashSet;
+use tickwell_model::{Result, TableSchema, TimeRange};
+
+use super::plan::{Goal, Planner};
+use super::{Table, live_range, ticks};
+use crate::file::{DataFile, Origin, columns_crc};
+use crate::manifest::{Kind, ManifestEdit};
+use crate::read::SeriesSet;
+use crate::segment::Segment;
+
+impl Table {
+    /// One round of the compaction that the engine otherwise does by itself in the background.
+    pub async fn upkeep(self: &Arc<Self>) -> Result<()> {
+        let table = Arc::clone(self);
+        crate::context::blocking(move || table.compact_now(Goal::Upkeep)).await
+    }
+
+    pub(crate) fn compact_now(&self, goal: Goal) -> Result<()> {
+        let one_compaction = self.compacting.lock();
+        let schema = self.schema();
+        let (live, options, thresholds) = (live_range(&schema), schema.options(), self.context.thresholds);
+        // Files that arrive meanwhile are newer than all of these, and can wait: so the work has an end.
+        let mut files = self.flushed_files();
+        let (mut finished, mut changed) = (HashSet::new(), false);
+        loop {
+            let planner = Planner {
+                goal,
+                live_from: live.min,
+                ttl: options.ttl_ms.and_then(|ms| ticks(&schema, ms)),
+                window: options.segment_duration_ms.and_then(|ms| ticks(&schema, ms)),
+                span_rows: thresholds.span_rows,
+                reader_bytes: thresholds.reader_bytes,
+                columns_crc: columns_crc(&schema),
+                finished: &finished,
+            };
+            let Some(job) = planner.next(&files.iter().map(|file| &file.meta).collect::<Vec<_>>()) else { break };
+            let inputs: Vec<Arc<DataFile>> = job.inputs.iter().map(|place| Arc::clone(&files[*place])).collect();
+            let outputs = self.replace(&inputs, if job.whole_group { live } else { TimeRange::ALL });
+            let outputs = outputs.map_err(|error| error.context(format_args!("cannot compact {}", self.name())))?;
+            finished.extend(outputs.first().filter(|_| job.whole_group).map(|file| file.meta.run.clone()));
+            let merged: HashSet<u64> = inputs.iter().map(|file| file.uid).collect();
+            files.retain(|file| !merged.contains(&file.uid));
+            files.extend(outputs);
+            changed = true;
+        }
+        drop(one_compaction);
+        if changed {
+            self.log.trim();
+        }
+        Ok(())
+    }
+
+    /// The files in the manifest. A staged file that is not there yet may be newer than rows in the memtable.
+    fn flushed_files(&self) -> Vec<Arc<DataFile>> {
+        let state = self.state.lock();
+        let unflushed = state.flushing_from.or(state.unflushed.as_ref().map(|unflushed| unflushed.first_seq));
+        state
+            .files
+            .iter()
+            .filter(|file| unflushed.is_none_or(|seq| file.meta.summary.newest.seq < seq))
+            .cloned()
+            .collect()
+    }
+
+    /// Replaces `inputs` by their rows within `keep`.
+    fn replace(&self, inputs: &[Arc<DataFile>], keep: TimeRange) -> Result<Vec<Arc<DataFile>>> {
+        let _span = tracing::info_span!("compaction", table = %self.name(), files = inputs.len()).entered();
+        // Read after the inputs were chosen, so that it has every column that they have.
+        let outputs = self.merge(&self.schema(), inputs, keep)?;
+        let add = outputs.iter().map(|file| file.meta.clone()).collect();
+        let remove = inputs.iter().map(|file| file.meta.name.clone()).collect();
+        self.commit_edit(&ManifestEdit { add, remove, ..ManifestEdit::default() }, &outputs)?;
+        self.state.lock().replace_files(inputs, &outputs);
+        self.context.counters.compactions.fetch_add(1, Relaxed);
+        Ok(outputs)
+    }
+
+    fn merge(
+        &self,
+        schema: &Arc<TableSchema>,
+        inputs: &[Arc<DataFile>],
+        keep: TimeRange,
+    ) -> Result<Vec<Arc<DataFile>>> {
+        let summaries = || inputs.iter().map(|file| file.meta.summary);
+        let origin = Origin {
+            kind: Kind::Rows,
+            oldest: summaries().map(|summary| summary.oldest).min().unwrap_or_default(),
+            newest: summaries().map(|summary| summary.newest).max().unwrap_or_default(),
+            unmerged: false,
+            staged: false,
+        };
+        let _blocks = self.context.charge(
+            inputs
+                .iter()
+                .map(|file| file.meta.block_bytes as usize)
+                .sum::<usize>()
+                .min(self.context.thresholds.reader_bytes),
+        );
+        let segments = inputs
+            .iter()
+            .filter(|file| file.meta.summary.time.overlaps(keep))
+            .map(Segment::open)
+            .collect::<Result<_>>()?;
+        let set = SeriesSet::over(&self.context, schema, segments, keep)?;
+        self.rewrite(schema, &set, origin, summaries().map(|summary| summary.rows).sum(), false)
+    }
+}

@@ -1,0 +1,118 @@
+//! Fits a caller's batch to a table's columns, and counts whatever is not stored exactly as given.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{Array, BooleanArray, RecordBatch, new_null_array};
+use arrow::compute::filter;
+use arrow::datatypes::DataType;
+use tickwell_model::units::format_duration;
+use tickwell_model::{Column, ColumnId, Duplicates, Error, ORD_COLUMN, Result, SEQ_COLUMN, TableSchema, coerce, types};
+
+use super::live_range;
+use crate::batch::{Batch, Columns, find, time_values};
+use crate::context::Context;
+
+#[derive(Default)]
+pub(super) struct Losses {
+    expired: u64,
+    truncated: BTreeMap<ColumnId, u64>,
+}
+
+impl Losses {
+    pub fn add(&mut self, other: Self) {
+        self.expired += other.expired;
+        other.truncated.into_iter().for_each(|(id, count)| *self.truncated.entry(id).or_default() += count);
+    }
+
+    pub fn warnings(&self, schema: &TableSchema) -> Vec<String> {
+        let counted =
+            |count: u64, what: &str| if count == 1 { format!("1 {what} was") } else { format!("{count} {what}s were") };
+        let ttl = format_duration(std::time::Duration::from_millis(schema.options().ttl_ms.unwrap_or(0)));
+        let expired = (self.expired > 0).then(|| {
+            format!("{} dropped as expired: older than the table's ttl of {ttl}", counted(self.expired, "row"))
+        });
+        let truncated = self.truncated.iter().filter_map(|(id, count)| {
+            let column = schema.by_id(*id)?;
+            Some(format!(
+                "{} rounded down to fit column '{}', a {}",
+                counted(*count, "time"),
+                column.name,
+                types::sql_name(&column.data_type)
+            ))
+        });
+        expired.into_iter().chain(truncated).collect()
+    }
+}
+
+/// The rows to store, if any are left.
+pub(super) fn rows(context: &Context, schema: &TableSchema, batch: &RecordBatch) -> Result<(Option<Batch>, Losses)> {
+    let mut given = vec![None; schema.columns().len()];
+    for (place, (field, array)) in batch.schema_ref().fields().iter().zip(batch.columns()).enumerate() {
+        let in_order = schema.columns().get(place).is_some_and(|column| column.name == *field.name());
+        let position = if in_order { place } else { schema.position(field.name())? };
+        if given[position].replace(array).is_some() {
+            return Err(Error::invalid(format!("column '{}' is given twice", field.name())));
+        }
+    }
+    let (mut columns, mut losses) = (Columns::new(), Losses::default());
+    for (column, array) in schema.columns().iter().zip(given) {
+        let Some(array) = array else {
+            if !column.nullable {
+                return Err(Error::invalid(format!(
+                    "column '{}' is NOT NULL, and no value was given for it",
+                    column.name
+                )));
+            }
+            columns.push((column.id, new_null_array(&column.data_type, batch.num_rows())));
+            continue;
+        };
+        let coerced = coerce(array, &column.data_type)
+            .map_err(|error| error.context(format_args!("column '{}'", column.name)))?;
+        check_values(column, &coerced.array)?;
+        if coerced.truncated > 0 {
+            losses.truncated.insert(column.id, coerced.truncated as u64);
+        }
+        columns.push((column.id, coerced.array));
+    }
+    let (live, mut count) = (live_range(schema), batch.num_rows());
+    if let Some(times) =
+        schema.time_column().filter(|_| live.min > i64::MIN).and_then(|column| find(&columns, column.id))
+    {
+        let keep: BooleanArray =
+            time_values(times).iter().map(|time| live.contains(*time)).collect::<Vec<bool>>().into();
+        (count, losses.expired) = (keep.true_count(), keep.false_count() as u64);
+        columns = columns.iter().map(|(id, array)| Ok((*id, filter(array, &keep)?))).collect::<Result<_>>()?;
+    }
+    Ok(((count > 0).then(|| Batch::new(context, schema, columns, count)).transpose()?, losses))
+}
+
+fn check_values(column: &Column, array: &dyn Array) -> Result<()> {
+    if !column.nullable && array.null_count() > 0 {
+        return Err(Error::invalid(format!("column '{}' is NOT NULL, but a row has NULL in it", column.name)));
+    }
+    Ok(())
+}
+
+/// Tombstones for rows that were read from the table.
+pub(super) fn tombstones(
+    context: &Context,
+    schema: &TableSchema,
+    batch: &RecordBatch,
+) -> Result<(Option<Batch>, Losses)> {
+    let row_ids = [(ColumnId::SEQ, SEQ_COLUMN, &DataType::UInt64), (ColumnId::ORD, ORD_COLUMN, &DataType::UInt64)];
+    let row_ids = row_ids.into_iter().filter(|_| schema.options().duplicates == Duplicates::All);
+    let keys = schema
+        .columns()
+        .iter()
+        .filter(|column| schema.is_key(column))
+        .map(|column| (column.id, column.name.as_str(), &column.data_type));
+    let column = |(id, name, data_type): (ColumnId, &str, &DataType)| {
+        let array = batch
+            .column_by_name(name)
+            .ok_or_else(|| Error::internal(format!("rows to delete lack the column '{name}'")))?;
+        Ok((id, if array.data_type() == data_type { Arc::clone(array) } else { coerce(array, data_type)?.array }))
+    };
+    let columns = row_ids.chain(keys).map(column).collect::<Result<_>>()?;
+    Ok((Some(Batch::new(context, schema, columns, batch.num_rows())?), Losses::default()))
+}
