@@ -1,0 +1,12 @@
+//! Window functions over one series in time order.
+
+mod call;
+mod frame;
+mod general;
+mod sliding;
+mod stable_sums;
+mod stage;
+
+pub(super) use call::{BoundCall, Call};
+pub(super) use stable_sums::StableSums;
+pub(super) use stage::Windows;
