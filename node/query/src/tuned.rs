@@ -1,0 +1,40 @@
+//! The tuned path: planner rules that use what storage knows, that rows arrive in runs of one series in time order.
+//!
+//! ```text
+//! LogicalPlan --Source::of--> Source --Operator::bind--> Job holding a Scan --Job::start--> Work --> batches
+//!                             (no snapshot)              (one snapshot)                    (tasks on all cores)
+//! ```
+//!
+//! The rules run after DataFusion's logical optimiser, on every execution, so a cached plan holds no snapshot and its
+//! parameters are literals by the time the rules see them. Whatever a rule does not match is left to DataFusion.
+
+mod aggregate;
+mod batch;
+mod cursor;
+mod direct;
+mod exec;
+mod extremes;
+mod kernels;
+mod newest;
+mod node;
+mod planner;
+mod read;
+mod row_expr;
+mod row_filter;
+mod rules;
+mod scan;
+mod selection;
+mod source;
+mod table;
+mod time_filter;
+mod work;
+
+pub(crate) use batch::{BatchBuilder, repeat};
+pub(crate) use cursor::{Chunk, Cursor};
+pub(crate) use node::{Job, Operator, TunedNode};
+pub(crate) use planner::{plan, query_planner};
+pub(crate) use scan::Scan;
+pub(crate) use selection::{Groups, Piece, Selection};
+pub(crate) use source::{Reads, Source};
+pub(crate) use table::{Snapshots, StoredTable, Tuning};
+pub(crate) use work::{Env, Task, Work, task};

@@ -1,0 +1,191 @@
+//! Loops over contiguous values, compiled for several instruction sets and chosen at run time.
+//!
+//! Floats are compared through integer *keys* in IEEE 754's total order, as Arrow compares them: NaN is above infinity.
+//! Unlike float comparisons, those vectorise without changing the result.
+
+use std::ops::Range;
+
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, make_array};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, ScalarBuffer};
+use arrow::datatypes::{ArrowNativeType, ArrowNativeTypeOp, DataType, Float64Type, Int64Type};
+use datafusion::common::Result;
+use multiversion::multiversion;
+
+/// Independent sums, enough to hide the latency of an addition.
+const LANES: usize = 16;
+
+pub(super) trait Native: ArrowNativeTypeOp {
+    type Key: Copy + Ord + Send + Sync + 'static;
+    const MIN_KEY: Self::Key;
+    const MAX_KEY: Self::Key;
+
+    fn key(self) -> Self::Key;
+
+    fn from_key(key: Self::Key) -> Self;
+
+    /// The lowest and highest key of the values that SQL holds equal to this one.
+    fn equal_keys(self) -> (Self::Key, Self::Key) {
+        (self.key(), self.key())
+    }
+}
+
+macro_rules! integers {
+    ($($type:ty),*) => {$(
+        impl Native for $type {
+            type Key = Self;
+            const MIN_KEY: Self = Self::MIN;
+            const MAX_KEY: Self = Self::MAX;
+
+            fn key(self) -> Self {
+                self
+            }
+
+            fn from_key(key: Self) -> Self {
+                key
+            }
+        }
+    )*};
+}
+
+macro_rules! floats {
+    ($($type:ty: $key:ty),*) => {$(
+        impl Native for $type {
+            type Key = $key;
+            const MIN_KEY: $key = <$key>::MIN;
+            const MAX_KEY: $key = <$key>::MAX;
+
+            /// Flipping all but the sign of a negative float makes it sort as an integer. Doing so twice undoes it.
+            fn key(self) -> $key {
+                let bits = self.to_bits() as $key;
+                bits ^ ((bits >> (<$key>::BITS - 1)) & <$key>::MAX)
+            }
+
+            fn from_key(key: $key) -> Self {
+                Self::from_bits(Self::from_bits(key as _).key() as _)
+            }
+
+            fn equal_keys(self) -> ($key, $key) {
+                if self == 0.0 { (Self::key(-0.0), Self::key(0.0)) } else { (self.key(), self.key()) }
+            }
+        }
+    )*};
+}
+
+integers!(i8, i16, i32, i64, i128, u8, u16, u32, u64);
+floats!(f32: i32, f64: i64);
+
+/// Evaluates `$body` with `$native` as the [`Native`] type of an Arrow type, or `$otherwise` if it has none.
+macro_rules! with_native {
+    ($data_type:expr, $native:ident => $body:expr, $otherwise:expr) => {
+        with_native!(@arms $data_type, $native, $body, $otherwise,
+            Int8 => i8, Int16 => i16, Int32 | Date32 => i32, Int64 | Timestamp(..) | Time64(_) | Duration(_) => i64,
+            Decimal128(..) => i128, UInt8 => u8, UInt16 => u16, UInt32 => u32, UInt64 => u64,
+            Float32 => f32, Float64 => f64)
+    };
+    (@arms $data_type:expr, $native:ident, $body:expr, $otherwise:expr, $($pattern:pat => $type:ty),*) => {{
+        use arrow::datatypes::DataType::*;
+        match $data_type {
+            $($pattern => {
+                type $native = $type;
+                $body
+            })*
+            _ => $otherwise,
+        }
+    }};
+}
+pub(super) use with_native;
+
+/// The values of a primitive array whose native type is `N`, without a copy.
+pub(super) fn values<N: ArrowNativeType>(array: &dyn Array) -> ScalarBuffer<N> {
+    // The two commonest types skip the allocation in `to_data`.
+    let buffer = match array.data_type() {
+        DataType::Float64 => array.as_primitive::<Float64Type>().values().inner().clone(),
+        DataType::Int64 => array.as_primitive::<Int64Type>().values().inner().clone(),
+        _ => {
+            let data = array.to_data();
+            return ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len());
+        }
+    };
+    buffer.into()
+}
+
+/// The array of a primitive type whose native type is `N`.
+pub(super) fn array_of<N: ArrowNativeType>(
+    data_type: &DataType,
+    values: Vec<N>,
+    nulls: Option<NullBuffer>,
+) -> Result<ArrayRef> {
+    let builder = ArrayData::builder(data_type.clone()).len(values.len()).nulls(nulls);
+    Ok(make_array(builder.add_buffer(Buffer::from_vec(values)).build()?))
+}
+
+/// Rows of a chunk that all belong to the group in `slot`.
+#[derive(Clone, Debug)]
+pub(super) struct Segment {
+    pub(super) rows: Range<usize>,
+    pub(super) slot: usize,
+}
+
+/// Which values have a key in `min..=max`, or with `inside` unset, which do not.
+#[multiversion(targets("x86_64+avx2+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+pub(super) fn within<N: Native>(values: &[N], min: N::Key, max: N::Key, inside: bool) -> BooleanBuffer {
+    let flip = if inside { 0 } else { u64::MAX };
+    let (whole, tail) = values.as_chunks::<64>();
+    let mut words = vec![0u64; whole.len() + 1];
+    for (word, chunk) in words.iter_mut().zip(whole) {
+        *word = word_within(chunk, min, max) ^ flip;
+    }
+    words[whole.len()] = word_within(tail, min, max) ^ flip;
+    BooleanBuffer::new(Buffer::from_vec(words), 0, values.len())
+}
+
+#[inline(always)]
+fn word_within<N: Native>(values: &[N], min: N::Key, max: N::Key) -> u64 {
+    let mut word = 0;
+    for (bit, value) in values.iter().enumerate() {
+        word |= u64::from((min <= value.key()) & (value.key() <= max)) << bit;
+    }
+    word
+}
+
+/// Adds each segment's values to its slot. Integers wrap, as in DataFusion's `sum`.
+#[multiversion(targets("x86_64+avx2+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+pub(super) fn add<N: Native>(values: &[N], segments: &[Segment], sums: &mut [N]) {
+    for segment in segments {
+        let (whole, tail) = values[segment.rows.clone()].as_chunks::<LANES>();
+        let mut sum = N::ZERO;
+        if !whole.is_empty() {
+            let mut lanes = [N::ZERO; LANES];
+            for chunk in whole {
+                for (lane, value) in lanes.iter_mut().zip(chunk) {
+                    *lane = lane.add_wrapping(*value);
+                }
+            }
+            sum = lanes.into_iter().fold(sum, N::add_wrapping);
+        }
+        sum = tail.iter().copied().fold(sum, N::add_wrapping);
+        sums[segment.slot] = sums[segment.slot].add_wrapping(sum);
+    }
+}
+
+/// Raises each segment's slot to the greatest key of its values, or without `GREATEST` lowers it to the least.
+#[multiversion(targets("x86_64+avx2+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+pub(super) fn extend<N: Native, const GREATEST: bool>(values: &[N], segments: &[Segment], keys: &mut [N::Key]) {
+    for segment in segments {
+        let mut best = keys[segment.slot];
+        for value in &values[segment.rows.clone()] {
+            best = if GREATEST { best.max(value.key()) } else { best.min(value.key()) };
+        }
+        keys[segment.slot] = best;
+    }
+}
+
+/// The first index from `from` on whose time is at least `end`. It gallops, since the answer is usually near.
+pub(super) fn first_at_or_after(times: &[i64], from: usize, end: i64) -> usize {
+    let (mut low, mut step) = (from, 4);
+    while low + step < times.len() && times[low + step] < end {
+        low += step;
+        step *= 2;
+    }
+    low + times[low..times.len().min(low + step)].partition_point(|time| *time < end)
+}

@@ -1,0 +1,87 @@
+//! The conditions that remain once series and times are pruned.
+//!
+//! A comparison of a number column with a constant runs as one vectorised pass. Every other condition goes to
+//! DataFusion, in the order written, and sees only the rows that have passed so far.
+
+use arrow::array::{Array, AsArray};
+use arrow::buffer::BooleanBuffer;
+use datafusion::catalog::Session;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use tickwell_model::ColumnId;
+
+use super::Source;
+use super::kernels::{Native, values, with_native, within};
+use super::row_expr::{Input, Inputs, RowExpr, place};
+use super::time_filter::constant;
+
+type Test = Box<dyn Fn(&dyn Array) -> BooleanBuffer + Send + Sync>;
+
+pub(super) struct RowFilter {
+    comparisons: Vec<(usize, Test)>,
+    others: Vec<RowExpr>,
+}
+
+impl RowFilter {
+    /// `None` if every row passes. Adds the columns that it reads to `columns`.
+    pub(super) fn new(source: &Source, columns: &mut Vec<ColumnId>, session: &dyn Session) -> Result<Option<Self>> {
+        let mut filter = Self { comparisons: Vec::new(), others: Vec::new() };
+        for condition in &source.row_filters {
+            match comparison(source, condition) {
+                Some((id, test)) => filter.comparisons.push((place(columns, id), test)),
+                None => filter.others.push(RowExpr::new(condition, &source.table, columns, session)?),
+            }
+        }
+        Ok(Some(filter).filter(|_| !source.row_filters.is_empty()))
+    }
+
+    pub(super) fn evaluate(&self, rows: usize, input: &mut Inputs<'_>) -> Result<BooleanBuffer> {
+        let mut passes: Option<BooleanBuffer> = None;
+        for (index, test) in &self.comparisons {
+            let column = input(Input::Column(*index))?;
+            passes = Some(narrow(passes, test(&column), &column));
+        }
+        for condition in &self.others {
+            let outcome = match &passes {
+                Some(passes) if passes.count_set_bits() == 0 => break,
+                Some(passes) => condition.evaluate_where(&passes.clone().into(), input)?,
+                None => condition.evaluate(rows, input)?,
+            };
+            let truth = outcome.as_boolean_opt().ok_or_else(|| internal_datafusion_err!("a filter is not boolean"))?;
+            passes = Some(narrow(passes, truth.values().clone(), truth));
+        }
+        Ok(passes.unwrap_or_else(|| BooleanBuffer::new_set(rows)))
+    }
+}
+
+/// The rows that passed before, are `true`, and are not NULL in `tested`.
+fn narrow(passes: Option<BooleanBuffer>, truth: BooleanBuffer, tested: &dyn Array) -> BooleanBuffer {
+    let masks = passes.iter().chain(tested.nulls().map(|nulls| nulls.inner()));
+    masks.fold(truth, |all, mask| &all & mask)
+}
+
+fn comparison(source: &Source, condition: &Expr) -> Option<(ColumnId, Test)> {
+    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return None };
+    let (column, op, bound) = match source.column(left) {
+        Some(column) => (column, *op, right),
+        None => (source.column(right)?, op.swap()?, left),
+    };
+    let bound = constant(bound).filter(|bound| !bound.is_null() && bound.data_type() == column.data_type)?;
+    let bound = bound.to_array().ok()?;
+    let test = with_native!(&column.data_type, N => test::<N>(op, values::<N>(&bound)[0]), None)?;
+    Some((column.id, test))
+}
+
+fn test<N: Native>(op: Operator, bound: N) -> Option<Test> {
+    let (low, high) = bound.equal_keys();
+    let (min, max, inside) = match op {
+        Operator::Eq => (low, high, true),
+        Operator::NotEq => (low, high, false),
+        Operator::GtEq => (low, N::MAX_KEY, true),
+        Operator::Lt => (low, N::MAX_KEY, false),
+        Operator::LtEq => (N::MIN_KEY, high, true),
+        Operator::Gt => (N::MIN_KEY, high, false),
+        _ => return None,
+    };
+    Some(Box::new(move |column| within(&values::<N>(column), min, max, inside)))
+}
