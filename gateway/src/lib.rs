@@ -1,0 +1,106 @@
+//! Tickwell's protocols: HTTP and Arrow Flight SQL. They translate; the [`Node`] decides and does the work.
+
+mod call;
+mod connections;
+mod flight;
+mod headers;
+mod http;
+mod relay;
+mod settings;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tickwell_model::Result;
+use tickwell_runtime::Node;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+pub use headers::WARNINGS_HEADER;
+
+/// How long requests may run on after the order to stop. With the final flush it fits Kubernetes' 30 seconds.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long cancelled requests have to tell their clients, and then to unwind.
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
+/// An idle gRPC client may never answer the notice that its connection ends, so it gets only a moment.
+const GOODBYE_TIMEOUT: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug)]
+pub struct GatewayConfig {
+    pub http_addr: SocketAddr,
+    pub flight_addr: SocketAddr,
+}
+
+/// Bound ports. Connections queue until [`Self::serve`] is called.
+pub struct Gateway {
+    node: Arc<Node>,
+    http: TcpListener,
+    flight: TcpListener,
+    bound: GatewayConfig,
+}
+
+/// What all connections and requests have in common.
+struct Shared {
+    node: Arc<Node>,
+    /// Cancelled when the node stops taking work.
+    draining: CancellationToken,
+    /// Cancelled when every connection must close at once.
+    closing: CancellationToken,
+    /// What a drain waits for: requests, the bytes of their replies, and HTTP connections.
+    work: TaskTracker,
+    /// One permit for each MiB of the large Flight messages that are being received.
+    large_messages: Semaphore,
+}
+
+impl Gateway {
+    /// Binds both ports. Without a password, any address but loopback is refused before anything is bound.
+    pub async fn bind(config: GatewayConfig, node: Arc<Node>) -> Result<Self> {
+        node.authenticator().check_listen_address(config.http_addr)?;
+        node.authenticator().check_listen_address(config.flight_addr)?;
+        let http = connections::listen(config.http_addr, "HTTP", "--http-addr").await?;
+        let flight = connections::listen(config.flight_addr, "Flight", "--flight-addr").await?;
+        let bound = GatewayConfig { http_addr: http.local_addr()?, flight_addr: flight.local_addr()? };
+        Ok(Self { node, http, flight, bound })
+    }
+
+    pub fn http_addr(&self) -> SocketAddr {
+        self.bound.http_addr
+    }
+
+    pub fn flight_addr(&self) -> SocketAddr {
+        self.bound.flight_addr
+    }
+
+    /// Serves until `stop`, then takes no more work, lets requests finish within a bound, and cancels the rest.
+    /// The HTTP port stays open meanwhile, so that `/ready` can say that the node is going.
+    pub async fn serve(self, stop: CancellationToken) -> Result<()> {
+        let shared = Arc::new(Shared {
+            node: self.node,
+            draining: stop,
+            closing: CancellationToken::new(),
+            work: TaskTracker::new(),
+            large_messages: Semaphore::new(flight::LARGE_MESSAGES_MIB),
+        });
+        let _close_if_dropped = shared.closing.clone().drop_guard();
+        let flight_connections = TaskTracker::new();
+        tokio::spawn(connections::accept_http(self.http, Arc::clone(&shared)));
+        tokio::spawn(connections::accept_flight(self.flight, Arc::clone(&shared), flight_connections.clone()));
+
+        shared.draining.cancelled().await;
+        shared.work.close();
+        flight_connections.close();
+        if timeout(DRAIN_TIMEOUT, shared.work.wait()).await.is_err() {
+            tracing::warn!("cancelling the requests that did not finish within {DRAIN_TIMEOUT:?}");
+            shared.node.cancel_all();
+            _ = timeout(CANCEL_TIMEOUT, shared.work.wait()).await;
+        }
+        _ = timeout(GOODBYE_TIMEOUT, flight_connections.wait()).await;
+        shared.closing.cancel();
+        _ = timeout(CANCEL_TIMEOUT, shared.work.wait()).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,19 @@
+//! Assembles a node. Every protocol reaches data through [`Node`], so that callers are authenticated, and their work
+//! counted and traced, in one place.
+
+mod auth;
+mod config;
+mod memory_limit;
+mod metrics;
+mod node;
+mod observe;
+pub mod telemetry;
+
+pub use auth::{Authenticator, Credentials};
+pub use config::NodeConfig;
+pub use metrics::{Metrics, kind_label};
+pub use node::{Node, TableInfo};
+pub use tickwell_query::{
+    BatchStream, Description, IfExists, Imported, Ingest, Ingested, Output, Reply, Session, is_complete,
+    parse_table_name, split_statements,
+};

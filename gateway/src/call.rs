@@ -1,0 +1,84 @@
+//! The account of one request, on any protocol. It is settled when it is dropped, so a client that walks away is
+//! counted too.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures::FutureExt;
+use hyper::HeaderMap;
+use tickwell_model::{Error, ErrorKind, Result};
+use tickwell_runtime::{Node, telemetry};
+use tokio_util::task::task_tracker::TaskTrackerToken;
+use tracing::{Instrument, Span};
+
+use crate::Shared;
+
+pub(crate) struct Call {
+    node: Arc<Node>,
+    protocol: &'static str,
+    route: &'static str,
+    started: Instant,
+    span: Span,
+    failure: Option<ErrorKind>,
+    awaited: TaskTrackerToken,
+}
+
+impl Call {
+    pub(crate) fn start(shared: &Shared, protocol: &'static str, route: &'static str, headers: &HeaderMap) -> Self {
+        Self {
+            node: Arc::clone(&shared.node),
+            protocol,
+            route,
+            started: Instant::now(),
+            span: telemetry::request_span(protocol, route, |name| headers.get(name)?.to_str().ok()),
+            failure: Some(ErrorKind::Cancelled),
+            awaited: shared.work.token(),
+        }
+    }
+
+    /// Runs a handler in the request's span. A panic fails this request alone.
+    pub(crate) async fn run<T>(&self, handler: impl Future<Output = Result<T>>) -> Result<T> {
+        AssertUnwindSafe(handler).catch_unwind().instrument(self.span.clone()).await.unwrap_or_else(|_| Err(panicked()))
+    }
+
+    /// Keeps a drain waiting for as long as it lives.
+    pub(crate) fn token(&self) -> TaskTrackerToken {
+        self.awaited.clone()
+    }
+
+    pub(crate) fn succeed(&mut self) {
+        self.failure = None;
+    }
+
+    pub(crate) fn fail(&mut self, error: &Error) {
+        self.failure = Some(error.kind());
+        // Only the node's own faults are logged. The others are the caller's to see, and quote what it sent.
+        if matches!(error.kind(), ErrorKind::Internal | ErrorKind::Corrupt | ErrorKind::Io | ErrorKind::DiskFull) {
+            tracing::error!(route = self.route, error = error.message(), "a request failed");
+        }
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        if let Some(kind) = self.failure {
+            telemetry::mark_failed(&self.span, kind);
+        }
+        let took = self.started.elapsed();
+        let outcome = self.failure.map_or("ok", tickwell_runtime::kind_label);
+        tracing::debug!(protocol = self.protocol, route = self.route, outcome, ?took, "request");
+        self.node.metrics().record_request(self.protocol, self.route, took, self.failure);
+    }
+}
+
+pub(crate) fn panicked() -> Error {
+    Error::internal("the request hit a fault in Tickwell; the node's log has the details")
+}
+
+pub(crate) fn refuse_while_draining(shared: &Shared) -> Result<()> {
+    match shared.draining.is_cancelled() {
+        true => Err(Error::new(ErrorKind::Unavailable, "the node is shutting down")),
+        false => Ok(()),
+    }
+}

@@ -1,0 +1,136 @@
+//! A call's answer as a gRPC response: metadata, messages, and trailers with the status and the warnings.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{StreamExt, stream};
+use http_body::{Body, Frame};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::{HeaderMap, Response};
+use tickwell_model::{Error, ErrorKind, Result};
+use tonic::{Code, Status};
+
+use super::rope::Rope;
+use crate::call::Call;
+use crate::headers;
+
+/// Percent-encoding can triple a message, and clients refuse more than 8 KiB of metadata.
+const MAX_STATUS_MESSAGE_BYTES: usize = 2000;
+
+pub(super) struct Answer {
+    pub metadata: HeaderMap,
+    /// Each item is one or more whole messages.
+    pub messages: BoxStream<'static, Result<Rope>>,
+    pub warnings: Vec<String>,
+}
+
+impl Answer {
+    pub(super) fn streaming(messages: BoxStream<'static, Result<Rope>>) -> Self {
+        Self { metadata: HeaderMap::new(), messages, warnings: Vec::new() }
+    }
+
+    /// For small messages, which are copied.
+    pub(super) fn of(messages: impl IntoIterator<Item = impl prost::Message>) -> Self {
+        let mut rope = Rope::default();
+        for message in messages {
+            let bytes = message.encode_to_vec();
+            rope.begin_message(bytes.len() as u32);
+            rope.copy(&bytes);
+        }
+        Self::streaming(stream::iter([Ok(rope)]).boxed())
+    }
+
+    pub(super) fn with_warnings(self, warnings: Vec<String>) -> Self {
+        Self { warnings, ..self }
+    }
+}
+
+/// `{"warnings": [...]}`, or nothing if there are none.
+pub(super) fn warnings_as_app_metadata(warnings: &[String]) -> Bytes {
+    if warnings.is_empty() { Bytes::new() } else { serde_json::json!({ "warnings": warnings }).to_string().into() }
+}
+
+pub(super) fn respond(answer: Result<Answer>, mut call: Call) -> Response<ReplyBody> {
+    let (mut metadata, open) = match answer {
+        Ok(Answer { metadata, messages, warnings }) => (metadata, Some(Open { messages, warnings, call })),
+        // gRPC lets the status stand in the headers when there is no message.
+        Err(error) => (trailers(&mut call, Some(&error), &[]), None),
+    };
+    metadata.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    let mut response = Response::new(ReplyBody(open));
+    *response.headers_mut() = metadata;
+    response
+}
+
+pub(crate) struct ReplyBody(Option<Open>);
+
+struct Open {
+    messages: BoxStream<'static, Result<Rope>>,
+    warnings: Vec<String>,
+    call: Call,
+}
+
+impl Body for ReplyBody {
+    type Data = Rope;
+    type Error = Infallible;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Rope>, Infallible>>> {
+        let Some(open) = &mut self.0 else { return Poll::Ready(None) };
+        let frame = match ready!(open.messages.poll_next_unpin(cx)).transpose() {
+            Ok(Some(mut rope)) => {
+                rope.awaited = Some(open.call.token());
+                Frame::data(rope)
+            }
+            end => {
+                let trailers = trailers(&mut open.call, end.err().as_ref(), &open.warnings);
+                self.0 = None;
+                Frame::trailers(trailers)
+            }
+        };
+        Poll::Ready(Some(Ok(frame)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_none()
+    }
+}
+
+fn trailers(call: &mut Call, error: Option<&Error>, warnings: &[String]) -> HeaderMap {
+    let status = match error {
+        None => {
+            call.succeed();
+            Status::ok("")
+        }
+        Some(error) => {
+            call.fail(error);
+            let message = error.message();
+            let chars = message[..message.floor_char_boundary(MAX_STATUS_MESSAGE_BYTES)].chars().count();
+            Status::new(code(error.kind()), headers::shorten(message, chars))
+        }
+    };
+    let mut trailers = HeaderMap::new();
+    // It fails only for a message that cannot be encoded, and the code is in place by then.
+    _ = status.add_header(&mut trailers);
+    headers::add_warnings(&mut trailers, warnings);
+    trailers
+}
+
+fn code(kind: ErrorKind) -> Code {
+    match kind {
+        ErrorKind::Invalid => Code::InvalidArgument,
+        ErrorKind::NotFound => Code::NotFound,
+        ErrorKind::AlreadyExists => Code::AlreadyExists,
+        ErrorKind::Unsupported => Code::Unimplemented,
+        ErrorKind::Unauthenticated => Code::Unauthenticated,
+        ErrorKind::Forbidden => Code::PermissionDenied,
+        ErrorKind::TooLarge | ErrorKind::OutOfMemory | ErrorKind::DiskFull => Code::ResourceExhausted,
+        ErrorKind::Cancelled => Code::Cancelled,
+        ErrorKind::TimedOut => Code::DeadlineExceeded,
+        ErrorKind::Unavailable => Code::Unavailable,
+        ErrorKind::Corrupt => Code::DataLoss,
+        ErrorKind::Io | ErrorKind::Internal => Code::Internal,
+    }
+}

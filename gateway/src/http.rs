@@ -1,0 +1,116 @@
+//! The HTTP routes. One middleware admits, counts and traces every request, whether or not a route matches it.
+
+mod access;
+mod body;
+mod error;
+mod export;
+mod import;
+mod openapi;
+mod query_string;
+mod sql;
+mod sql_parameters;
+mod status;
+mod upload;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::{Body, HttpBody};
+use axum::extract::{MatchedPath, Request, State};
+use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, Method, StatusCode, Uri};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use futures::{StreamExt, stream};
+use tickwell_model::{Error, Result};
+
+use crate::Shared;
+use crate::call::{Call, refuse_while_draining};
+use crate::headers::{self, shorten};
+use error::Failure;
+
+const PROTOCOL: &str = "http";
+/// Probes carry no credentials, and must be answered during a drain.
+const PROBES: [&str; 2] = ["/health", "/ready"];
+/// The only values that the `route` label takes, beside "other".
+const ROUTES: [&str; 7] = ["/v1/sql", "/v1/import/{table}", "/health", "/ready", "/metrics", "/openapi.json", "/"];
+
+/// The authenticated caller, as a request extension.
+#[derive(Clone)]
+struct User(String);
+
+pub(crate) fn router(shared: Arc<Shared>) -> Router {
+    Router::new()
+        .route("/v1/sql", post(sql::run))
+        .route("/v1/import/{table}", post(import::run))
+        .route("/health", get(status::health))
+        .route("/ready", get(status::ready))
+        .route("/metrics", get(status::metrics))
+        .route("/openapi.json", get(openapi::document))
+        .route("/", get(status::page))
+        .fallback(no_route)
+        .method_not_allowed_fallback(wrong_method)
+        .layer(middleware::from_fn_with_state(Arc::clone(&shared), oversee))
+        .with_state(shared)
+}
+
+async fn no_route(uri: Uri) -> Failure {
+    Error::not_found(format!("there is no route {}; /openapi.json lists them", shorten(uri.path(), 200))).into()
+}
+
+async fn wrong_method(method: Method, uri: Uri) -> Failure {
+    let allowed = if uri.path().starts_with("/v1/") { "POST" } else { "GET" };
+    let error = Error::invalid(format!("{} takes {allowed}, not {method}", shorten(uri.path(), 200)));
+    Failure::with_status(StatusCode::METHOD_NOT_ALLOWED, error)
+}
+
+async fn oversee(State(shared): State<Arc<Shared>>, mut request: Request, next: Next) -> Response {
+    let matched = request.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
+    let route = ROUTES.into_iter().find(|route| Some(*route) == matched).unwrap_or("other");
+    let mut call = Call::start(&shared, PROTOCOL, route, request.headers());
+    let handled = call.run(async {
+        admit(&shared, route, &mut request)?;
+        Ok(next.run(request).await)
+    });
+    let mut response = handled.await.unwrap_or_else(|error| Failure::from(error).into_response());
+    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    match response.extensions().get::<Error>() {
+        Some(error) => call.fail(error),
+        None if response.body().size_hint().exact().is_some() => call.succeed(),
+        None => return response.map(|body| settle_at_end(body, call)),
+    }
+    response
+}
+
+fn admit(shared: &Shared, route: &str, request: &mut Request) -> Result<()> {
+    let authenticator = shared.node.authenticator();
+    access::check_host_and_origin(request, authenticator.requires_credentials())?;
+    if !PROBES.contains(&route) {
+        let user = authenticator.authenticate(&headers::credentials(request.headers())?)?;
+        request.extensions_mut().insert(User(user));
+        if route != "/metrics" {
+            refuse_while_draining(shared)?;
+        }
+    }
+    Ok(())
+}
+
+/// A streamed reply has its outcome only when its body ends.
+fn settle_at_end(body: Body, mut call: Call) -> Body {
+    let mut chunks = body.into_data_stream();
+    Body::from_stream(stream::poll_fn(move |cx| {
+        let next = std::task::ready!(chunks.poll_next_unpin(cx)).map(|chunk| chunk.map_err(error::from_body));
+        match &next {
+            None => call.succeed(),
+            Some(Err(error)) => {
+                // The client sees only a broken body, so this is the one place where the cause is told.
+                tracing::warn!(error = error.message(), "a reply was cut off");
+                call.fail(error);
+            }
+            Some(Ok(_)) => {}
+        }
+        next.into()
+    }))
+}

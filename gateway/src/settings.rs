@@ -1,0 +1,54 @@
+//! A request's session. Nothing is kept between requests, so each may reach another node.
+
+use arrow::array::RecordBatch;
+use tickwell_model::units::parse_duration;
+use tickwell_model::{Error, Result};
+use tickwell_runtime::{Node, Output, Reply, Session, split_statements};
+
+/// A statement's text, with its parameters where they travel beside it.
+pub(crate) const MAX_STATEMENT_BYTES: usize = 32 << 20;
+
+/// What a caller may choose, as it wrote it: URL parameters in HTTP, metadata in Flight.
+#[derive(Default)]
+pub(crate) struct Settings<'a> {
+    pub database: Option<&'a str>,
+    pub timeout: Option<&'a str>,
+    pub tuned: Option<&'a str>,
+}
+
+impl Settings<'_> {
+    pub(crate) fn session(&self, node: &Node, user: String, protocol: &'static str) -> Result<Session> {
+        let mut session = Session { user, protocol, ..Session::default() };
+        if let Some(database) = self.database {
+            session.database = node.resolve_database(database)?;
+        }
+        if let Some(text) = self.timeout {
+            let timeout = parse_duration(text).map_err(|error| error.context("timeout"))?;
+            session.timeout = Some(timeout).filter(|timeout| !timeout.is_zero());
+        }
+        session.tuned = match self.tuned.map(str::to_ascii_lowercase).as_deref() {
+            None | Some("true" | "1") => true,
+            Some("false" | "0") => false,
+            Some(other) => return Err(Error::invalid(format!("tuned is true or false, not '{other}'"))),
+        };
+        Ok(session)
+    }
+}
+
+/// Runs `sql` in a session that ends with the request, and says so if a lone `USE` therefore came to nothing.
+pub(crate) async fn execute_once(
+    node: &Node,
+    mut session: Session,
+    sql: &str,
+    parameters: Option<RecordBatch>,
+    idempotency_key: Option<String>,
+) -> Result<Reply> {
+    let database = session.database.clone();
+    let mut reply = node.execute(&mut session, sql, parameters, idempotency_key).await?;
+    if session.database != database && matches!(reply.output, Output::Affected(_)) && split_statements(sql)?.len() == 1
+    {
+        let lasting = "the db URL parameter, or Flight's database header, chooses the database of a request";
+        reply.warnings.push(format!("USE lasts only to the end of its request; {lasting}"));
+    }
+    Ok(reply)
+}

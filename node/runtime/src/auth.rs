@@ -1,0 +1,108 @@
+//! Who a caller is. Protocols only find the credentials in their requests; every decision is made here.
+//!
+//! Passwords and tokens are held and compared as SHA-256 digests, so the time a comparison takes tells nothing about
+//! their content or length. No type here implements `Debug`.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use sha2::{Digest as _, Sha256};
+use subtle::ConstantTimeEq;
+use tickwell_model::{Error, ErrorKind, Result};
+use uuid::Uuid;
+
+const ADMIN: &str = "admin";
+/// Accepted while no password is set, because DolphinDB's clients and examples always log in with it.
+const CUSTOMARY_PASSWORD: &str = "123456";
+const TOKEN_IDLE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+const MAX_TOKENS: usize = 10_000;
+
+type Digest = [u8; 32];
+
+#[derive(Clone)]
+pub enum Credentials {
+    None,
+    Password { user: String, password: String },
+    Bearer(String),
+}
+
+struct Token {
+    user: String,
+    last_used: Instant,
+}
+
+pub struct Authenticator {
+    requires_credentials: bool,
+    password: Digest,
+    tokens: Mutex<HashMap<Digest, Token>>,
+}
+
+impl Authenticator {
+    pub(crate) fn new(admin_password: Option<&str>) -> Result<Self> {
+        if admin_password == Some("") {
+            return Err(Error::invalid("TICKWELL_ADMIN_PASSWORD is empty; give it a value or unset it"));
+        }
+        let password = digest(admin_password.unwrap_or(CUSTOMARY_PASSWORD));
+        Ok(Self { requires_credentials: admin_password.is_some(), password, tokens: Mutex::default() })
+    }
+
+    /// Whether a password is set.
+    pub fn requires_credentials(&self) -> bool {
+        self.requires_credentials
+    }
+
+    /// Refuses an address that other machines could reach while anyone may connect.
+    pub fn check_listen_address(&self, address: SocketAddr) -> Result<()> {
+        if self.requires_credentials || address.ip().to_canonical().is_loopback() {
+            return Ok(());
+        }
+        Err(Error::invalid(format!(
+            "refusing to listen on {address} without a password: set TICKWELL_ADMIN_PASSWORD, or use a loopback address"
+        )))
+    }
+
+    /// The name of the user whom `credentials` prove.
+    pub fn authenticate(&self, credentials: &Credentials) -> Result<String> {
+        match credentials {
+            Credentials::None if self.requires_credentials => {
+                Err(refused("this node requires a user name and password"))
+            }
+            Credentials::None => Ok(ADMIN.to_owned()),
+            Credentials::Password { user, password } => {
+                let matches = digest(user).ct_eq(&digest(ADMIN)) & digest(password).ct_eq(&self.password);
+                if matches.into() { Ok(ADMIN.to_owned()) } else { Err(refused("wrong user name or password")) }
+            }
+            Credentials::Bearer(token) => match self.tokens.lock().get_mut(&digest(token)) {
+                Some(token) if token.last_used.elapsed() < TOKEN_IDLE_LIFETIME => {
+                    token.last_used = Instant::now();
+                    Ok(token.user.clone())
+                }
+                _ => Err(refused("the bearer token is unknown or has expired; log in again")),
+            },
+        }
+    }
+
+    /// A bearer token for a user who was authenticated. In a full table it replaces the one unused for longest.
+    pub fn issue_token(&self, user: &str) -> String {
+        // A version 4 UUID holds 122 bits from the system's secure generator.
+        let token = format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple());
+        let mut tokens = self.tokens.lock();
+        if tokens.len() >= MAX_TOKENS
+            && let Some(stalest) = tokens.iter().min_by_key(|(_, token)| token.last_used).map(|(key, _)| *key)
+        {
+            tokens.remove(&stalest);
+        }
+        tokens.insert(digest(&token), Token { user: user.to_owned(), last_used: Instant::now() });
+        token
+    }
+}
+
+fn digest(secret: &str) -> Digest {
+    Sha256::digest(secret).into()
+}
+
+fn refused(why: &str) -> Error {
+    Error::new(ErrorKind::Unauthenticated, why)
+}

@@ -1,0 +1,151 @@
+//! A storage engine and a query engine, behind the calls that every protocol shares.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use tickwell_formats::{ImportOptions, ImportSource};
+use tickwell_model::{MemoryBudget, Result, TableName, TableSchema};
+use tickwell_query::{
+    BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, QueryEngine, Reply, Session,
+};
+use tickwell_storage::{Engine, EngineConfig, Table};
+
+use crate::observe::Operation;
+use crate::{Authenticator, Metrics, NodeConfig, memory_limit};
+
+pub struct Node {
+    storage: Arc<Engine>,
+    queries: Arc<QueryEngine>,
+    authenticator: Authenticator,
+    metrics: Metrics,
+}
+
+/// A table as the catalog lists it.
+pub struct TableInfo {
+    pub name: TableName,
+    pub schema: Arc<TableSchema>,
+}
+
+impl TableInfo {
+    fn of(table: &Arc<Table>) -> Self {
+        Self { name: table.name(), schema: table.schema() }
+    }
+}
+
+impl Node {
+    /// Recovers the data folder. Needs a multi-thread tokio runtime.
+    pub async fn open(config: NodeConfig) -> Result<Arc<Self>> {
+        let authenticator = Authenticator::new(config.admin_password.as_deref())?;
+        let memory = MemoryBudget::new(memory_limit::resolve(config.memory_limit)?);
+        let mut storage_config = EngineConfig::new(config.data_dir, memory);
+        storage_config.object_store = config.object_store;
+        let storage = Engine::open(storage_config).await?;
+        let query_config = QueryConfig { timeout: config.query_timeout, ..QueryConfig::default() };
+        let queries = QueryEngine::new(Arc::clone(&storage), query_config)?;
+        Ok(Arc::new(Self { storage, queries, authenticator, metrics: Metrics::new() }))
+    }
+
+    /// Cancels what still runs, flushes, and releases the data folder.
+    pub async fn close(&self) -> Result<()> {
+        self.cancel_all();
+        self.storage.close().await
+    }
+
+    pub fn cancel_all(&self) {
+        self.queries.cancel_all();
+    }
+
+    /// Runs statements, and returns the last one's output. With several rows of `parameters`, runs once for each.
+    pub async fn execute(
+        &self,
+        session: &mut Session,
+        sql: &str,
+        parameters: Option<RecordBatch>,
+        idempotency_key: Option<String>,
+    ) -> Result<Reply> {
+        let mut operation = Operation::on_sql("execute", session, sql);
+        let reply = operation.run(self.queries.execute(session, sql, parameters, idempotency_key)).await?;
+        let output = match reply.output {
+            Output::Rows { schema, batches } => Output::Rows {
+                schema,
+                batches: operation.follow(batches, self.metrics.rows_returned(session.protocol)),
+            },
+            Output::Affected(rows) => {
+                operation.count(rows, &self.metrics.rows_affected(session.protocol));
+                Output::Affected(rows)
+            }
+        };
+        Ok(Reply { output, warnings: reply.warnings })
+    }
+
+    /// What a statement takes and returns. Runs nothing.
+    pub async fn describe(&self, session: &Session, sql: &str) -> Result<Description> {
+        Operation::on_sql("describe", session, sql).run(self.queries.describe(session, sql)).await
+    }
+
+    /// Stores all of `batches`, or none if the stream fails or this future is dropped before the commit.
+    pub async fn ingest(&self, session: &Session, request: Ingest, batches: BatchStream) -> Result<Ingested> {
+        let mut operation = Operation::on_table("ingest", session, &request.table);
+        let ingested = operation.run(self.queries.ingest(session, request, batches)).await?;
+        operation.count(ingested.rows, &self.metrics.rows_affected(session.protocol));
+        Ok(ingested)
+    }
+
+    /// Stores all rows of `sources` or none, in a table that is created if need be.
+    pub async fn import(
+        &self,
+        session: &Session,
+        table: TableName,
+        sources: Vec<ImportSource>,
+        options: ImportOptions,
+        idempotency_key: Option<String>,
+        progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
+    ) -> Result<Imported> {
+        let mut operation = Operation::on_table("import", session, &table);
+        let imported =
+            operation.run(self.queries.import(session, table, sources, options, idempotency_key, progress)).await?;
+        operation.count(imported.rows, &self.metrics.rows_affected(session.protocol));
+        Ok(imported)
+    }
+
+    pub fn databases(&self) -> Vec<String> {
+        self.storage.databases()
+    }
+
+    /// The name of a database as it was created.
+    pub fn resolve_database(&self, name: &str) -> Result<String> {
+        self.storage.resolve_database(name)
+    }
+
+    /// The tables of all databases, sorted by name.
+    pub fn tables(&self) -> Vec<TableInfo> {
+        self.storage.tables().iter().map(TableInfo::of).collect()
+    }
+
+    pub fn table(&self, name: &TableName) -> Result<TableInfo> {
+        Ok(TableInfo::of(&self.storage.table(name)?))
+    }
+
+    pub fn memory(&self) -> &Arc<MemoryBudget> {
+        self.storage.memory()
+    }
+
+    /// For uploads. It is emptied at every start.
+    pub fn temp_dir(&self) -> &Path {
+        self.storage.temp_dir()
+    }
+
+    pub fn authenticator(&self) -> &Authenticator {
+        &self.authenticator
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    /// All metrics, as OpenMetrics text.
+    pub fn render_metrics(&self) -> Result<String> {
+        self.metrics.render(&self.storage, self.queries.running_queries())
+    }
+}
