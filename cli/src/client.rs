@@ -1,0 +1,80 @@
+//! The two ways to reach data: a node in this process, or a running one over HTTP. Both give the same replies.
+
+mod local;
+mod remote;
+mod upload;
+
+use std::sync::Arc;
+
+use tickwell_model::Result;
+use tickwell_runtime::{Imported, Node, Reply, Session};
+
+use self::local::Local;
+use self::remote::Remote;
+use crate::args::Target;
+use crate::import::{ImportFlags, InputFile, Progress};
+use crate::serve;
+
+pub enum Client {
+    Local(Local),
+    Remote(Remote),
+}
+
+impl Client {
+    pub async fn connect(target: Target) -> Result<Self> {
+        Ok(match target.data_dir {
+            Some(data_dir) => Self::Local(Local::open(target.storage.node_config(data_dir), target.db).await?),
+            None => Self::Remote(Remote::new(&target.url, target.db)?),
+        })
+    }
+
+    pub fn local(node: Arc<Node>) -> Self {
+        Self::Local(Local { node, session: Session::default() })
+    }
+
+    /// Fails if no statement could run: the node is away, or the password or the database is wrong.
+    pub async fn check(&self) -> Result<()> {
+        match self {
+            Self::Local(_) => Ok(()),
+            Self::Remote(remote) => remote.check().await,
+        }
+    }
+
+    /// The database of names that do not state one. `USE` changes it.
+    pub fn database(&self) -> &str {
+        match self {
+            Self::Local(local) => &local.session.database,
+            Self::Remote(remote) => &remote.database,
+        }
+    }
+
+    /// Runs one statement. Dropping the future, or the reply's rows, cancels it.
+    pub async fn execute(&mut self, statement: &str) -> Result<Reply> {
+        match self {
+            Self::Local(local) => local.node.execute(&mut local.session, statement, None, None).await,
+            Self::Remote(remote) => remote.execute(statement).await,
+        }
+    }
+
+    /// Stores all of the files or none.
+    pub async fn import(
+        &self,
+        table: &str,
+        files: Vec<InputFile>,
+        flags: &ImportFlags,
+        progress: Progress,
+    ) -> Result<Imported> {
+        match self {
+            Self::Local(local) => local.import(table, files, flags.options()?, progress).await,
+            Self::Remote(remote) => remote.import(table, files, flags, progress).await,
+        }
+    }
+
+    /// Ends the client after work with this outcome, and passes it on.
+    pub async fn close(self, outcome: Result<()>) -> Result<()> {
+        match self {
+            Self::Local(local) => serve::close(&local.node, outcome).await,
+            Self::Remote(_) => outcome,
+        }
+    }
+}
