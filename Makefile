@@ -1,0 +1,61 @@
+# `make test` sets up what it needs. It expects Rust, a C compiler and Python 3.11 or later.
+
+CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/tickwell
+# Outside the checkout, so that a fresh clone reuses the compiled dependencies.
+export CARGO_TARGET_DIR ?= $(CACHE)/target
+PYTHON ?= python3
+# Named after its contents, so that checkouts with other requirements do not disturb each other.
+VENV := $(CACHE)/venv-$(firstword $(shell cksum e2e/requirements.txt))
+
+# `make package PROFILE=dist` adds link-time optimisation, at the price of compiling everything again.
+PROFILE ?= release
+BINARY ?= $(CARGO_TARGET_DIR)/$(PROFILE)/tickwell
+DIST ?= dist
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+PACKAGE := tickwell-$(VERSION)-$(shell uname -sm | tr 'A-Z ' 'a-z-')
+
+.PHONY: build test lint test-rust test-e2e package archive rust-tools venv
+# Cargo already uses every core, and the tests expect a quiet machine.
+.NOTPARALLEL:
+
+build:
+	cargo build --locked --profile $(PROFILE)
+
+test: lint test-rust test-e2e
+
+lint: rust-tools venv
+	cargo fmt --all --check
+	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/mypy
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+# In the release profile, so that the dependencies are compiled once for these tests and the binary.
+test-rust:
+	cargo test --locked --release --workspace
+
+test-e2e: build venv
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/pytest $(PYTEST_ARGS)
+
+package: build archive
+
+# Packs $(BINARY) as it is.
+archive:
+	rm -rf "$(DIST)/$(PACKAGE)"
+	mkdir -p "$(DIST)/$(PACKAGE)"
+	cp "$(BINARY)" "$(DIST)/$(PACKAGE)/tickwell"
+	cp -R LICENSE README.md docs "$(DIST)/$(PACKAGE)"
+	tar -czf "$(DIST)/$(PACKAGE).tar.gz" -C "$(DIST)" $(PACKAGE)
+	rm -rf "$(DIST)/$(PACKAGE)"
+	@echo "$(DIST)/$(PACKAGE).tar.gz"
+
+rust-tools:
+	@cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+
+venv: $(VENV)/installed
+
+$(VENV)/installed:
+	$(PYTHON) -m venv --clear $(VENV)
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r e2e/requirements.txt
+	touch $@
