@@ -1,0 +1,20 @@
+//! Tickwell's SQL: statements, planning and time-series operators, on DataFusion.
+//!
+//! The public API names no DataFusion type and returns boxed futures, because every crate that awaits one of
+//! DataFusion's `async fn`s compiles it again.
+
+mod api;
+mod engine;
+mod error;
+mod memory;
+mod planning;
+mod running;
+mod statements;
+mod syntax;
+mod system;
+mod timeseries;
+mod tuned;
+
+pub use api::{BatchStream, Description, IfExists, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session};
+pub use engine::QueryEngine;
+pub use syntax::{is_complete, parse_table_name, split_statements};

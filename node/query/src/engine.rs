@@ -1,0 +1,175 @@
+//! The way in: every protocol's statements and loads come through [`QueryEngine`].
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::RecordBatch;
+use futures::future::BoxFuture;
+use futures::{FutureExt, TryStreamExt};
+use tickwell_formats::{ImportOptions, ImportSource};
+use tickwell_model::{Error, Result, TableName};
+use tickwell_storage::Engine;
+
+use crate::error::from_df;
+use crate::planning::{PlanCache, States};
+use crate::running::{Registry, contain};
+use crate::statements::{Context, Parameters};
+use crate::syntax::{self, Source, Statement};
+use crate::{BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session};
+
+pub struct QueryEngine {
+    pub(crate) storage: Arc<Engine>,
+    pub(crate) states: Arc<States>,
+    pub(crate) plans: PlanCache,
+    pub(crate) running: Arc<Registry>,
+    timeout: Option<Duration>,
+}
+
+impl QueryEngine {
+    pub fn new(storage: Arc<Engine>, config: QueryConfig) -> Result<Arc<Self>> {
+        let states = Arc::new(States::new(&storage, &config).map_err(from_df)?);
+        Ok(Arc::new(Self {
+            storage,
+            states,
+            plans: PlanCache::default(),
+            running: Arc::default(),
+            timeout: config.timeout,
+        }))
+    }
+
+    /// Runs the statements in `sql` in order, and returns the last one's output. It stops at the first that fails.
+    ///
+    /// `parameters` has a column for each `$n` or `?`. With several rows the statement runs for each; an `INSERT` is
+    /// still one atomic write.
+    pub fn execute<'a>(
+        &'a self,
+        session: &'a mut Session,
+        sql: &'a str,
+        parameters: Option<RecordBatch>,
+        idempotency_key: Option<String>,
+    ) -> BoxFuture<'a, Result<Reply>> {
+        contain(self.script(session, sql, parameters, idempotency_key)).boxed()
+    }
+
+    /// What the last statement in `sql` would take and return. Nothing is run.
+    pub fn describe<'a>(&'a self, session: &'a Session, sql: &'a str) -> BoxFuture<'a, Result<Description>> {
+        let describe = async move {
+            let sources = syntax::sources(sql)?;
+            let (last, earlier) = sources.split_last().ok_or_else(no_statement)?;
+            let mut session = session.clone();
+            for source in earlier {
+                if let Statement::Use(database) = syntax::parse(source, &session.database)? {
+                    session.database = database;
+                }
+            }
+            let statement = syntax::parse(last, &session.database)?;
+            self.context(&session, &last.text, None, None).describe(statement, last.parameters)
+        };
+        contain(describe).boxed()
+    }
+
+    /// Stores all of `batches` or none. Columns match by name, and absent ones get their `DEFAULT`.
+    pub fn ingest<'a>(
+        &'a self,
+        session: &'a Session,
+        request: Ingest,
+        batches: BatchStream,
+    ) -> BoxFuture<'a, Result<Ingested>> {
+        let text = format!("-- ingest into {}", request.table);
+        contain(async move { self.context(session, &text, session.timeout, None).ingest(request, batches).await })
+            .boxed()
+    }
+
+    /// Stores all rows of the files or none, in a table that is created if there is none.
+    pub fn import<'a>(
+        &'a self,
+        session: &'a Session,
+        table: TableName,
+        sources: Vec<ImportSource>,
+        options: ImportOptions,
+        idempotency_key: Option<String>,
+        progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
+    ) -> BoxFuture<'a, Result<Imported>> {
+        let import = async move {
+            let context = self.context(session, &format!("-- import into {table}"), session.timeout, idempotency_key);
+            context.import(table, sources, options, progress).await
+        };
+        contain(import).boxed()
+    }
+
+    pub fn cancel_all(&self) {
+        self.running.cancel_all();
+    }
+
+    pub fn running_queries(&self) -> usize {
+        self.running.count()
+    }
+
+    fn context<'a>(
+        &'a self,
+        session: &'a Session,
+        text: &str,
+        timeout: Option<Duration>,
+        key: Option<String>,
+    ) -> Context<'a> {
+        Context { engine: self, session, running: self.running.start(session, text, timeout), idempotency_key: key }
+    }
+
+    async fn script(
+        &self,
+        session: &mut Session,
+        sql: &str,
+        parameters: Option<RecordBatch>,
+        key: Option<String>,
+    ) -> Result<Reply> {
+        let sources = syntax::sources(sql)?;
+        let (last, earlier) = sources.split_last().ok_or_else(no_statement)?;
+        if earlier.is_empty() {
+            return self.statement(session, last, Parameters::new(parameters, last.parameters)?, key).await;
+        }
+        if sources.iter().any(|source| source.parameters > 0) {
+            return Err(Error::unsupported("a statement with parameters must be sent on its own"));
+        }
+        let none = Parameters::new(parameters, 0)?;
+        let mut reply = Reply { output: Output::Affected(0), warnings: Vec::new() };
+        for (position, source) in sources.iter().enumerate() {
+            // Each write needs a key of its own, or the second would pass for a repeat of the first.
+            let key = key.as_ref().map(|key| format!("{key}#{position}"));
+            let step = async {
+                let mut reply = self.statement(session, source, none.clone(), key).await?;
+                if let (Output::Rows { batches, .. }, true) = (&mut reply.output, position < earlier.len()) {
+                    while batches.try_next().await?.is_some() {}
+                }
+                Ok(reply)
+            };
+            let Reply { output, warnings } =
+                step.await.map_err(|error: Error| error.context(format_args!("statement {}", position + 1)))?;
+            reply.output = output;
+            reply.add_warnings(warnings);
+        }
+        Ok(reply)
+    }
+
+    async fn statement(
+        &self,
+        session: &mut Session,
+        source: &Source<'_>,
+        parameters: Parameters,
+        key: Option<String>,
+    ) -> Result<Reply> {
+        let statement = syntax::parse(source, &session.database)?;
+        if let Statement::Use(database) = &statement {
+            session.database = self.resolve_database(database)?;
+        }
+        let timeout = [self.timeout, session.timeout].into_iter().flatten().min();
+        self.context(session, &source.text, timeout, key).run(statement, parameters).await
+    }
+
+    pub(crate) fn resolve_database(&self, name: &str) -> Result<String> {
+        crate::system::database(name).map_or_else(|| self.storage.resolve_database(name), |name| Ok(name.to_owned()))
+    }
+}
+
+fn no_statement() -> Error {
+    Error::invalid("there is no statement to run")
+}

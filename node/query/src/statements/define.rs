@@ -1,0 +1,189 @@
+//! Creates, changes and drops databases and tables.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::DataType;
+use tickwell_model::{Alteration, ColumnSpec, Error, ErrorKind, Result, TableName, TableSchema, coerce, types};
+use tickwell_storage::Table;
+
+use super::sink::{ColumnDefault, Sink, named_as};
+use super::{Context, Parameters, layout};
+use crate::syntax::{Change, CreateTable, Definition, Maintenance};
+use crate::{Reply, system};
+
+impl Context<'_> {
+    pub(super) async fn define(&self, definition: Definition<'_>, parameters: &Parameters) -> Result<Reply> {
+        let outcome = self.apply(definition, parameters).await;
+        self.engine.plans.expire(self.engine.storage.catalog_version());
+        outcome
+    }
+
+    async fn apply(&self, definition: Definition<'_>, parameters: &Parameters) -> Result<Reply> {
+        let storage = &self.engine.storage;
+        match definition {
+            Definition::CreateDatabase { name, if_not_exists } => {
+                system::check_writable(&name)?;
+                tolerate(storage.create_database(&name).await, if_not_exists, ErrorKind::AlreadyExists)?;
+            }
+            Definition::DropDatabase { name, if_exists, cascade } => {
+                system::check_writable(&name)?;
+                tolerate(storage.drop_database(&name, cascade).await, if_exists, ErrorKind::NotFound)?;
+            }
+            Definition::CreateTable(create) => {
+                let if_not_exists = create.if_not_exists;
+                if !(if_not_exists && self.table(&create.name).is_ok()) {
+                    return match self.create_table(create, parameters).await {
+                        // Someone else may have created it meanwhile; a repeated column is AlreadyExists too.
+                        Err(Creation::Publishing(error))
+                            if if_not_exists && error.kind() == ErrorKind::AlreadyExists =>
+                        {
+                            Ok(Reply::affected(0))
+                        }
+                        Err(Creation::Publishing(error) | Creation::Preparing(error)) => Err(error),
+                        Ok(reply) => Ok(reply),
+                    };
+                }
+            }
+            Definition::AlterTable { table, if_exists, changes, warnings } => {
+                if let Some(table) = tolerate(self.table(&table), if_exists, ErrorKind::NotFound)? {
+                    storage.alter_table(&table, self.alterations(&table.schema(), changes)?).await?;
+                    return Ok(Reply::affected(0).with_warnings(warnings));
+                }
+            }
+            Definition::RenameTable { table, if_exists, database, to } => {
+                if let Some(table) = tolerate(self.table(&table), if_exists, ErrorKind::NotFound)? {
+                    let to = TableName::new(database.unwrap_or_else(|| table.name().database), to);
+                    system::check_writable(&to.database)?;
+                    storage.rename_table(&table, to).await?;
+                }
+            }
+            Definition::DropTables { tables, if_exists } => {
+                for table in self.tables(&tables, if_exists)? {
+                    tolerate(storage.drop_table(&table).await, if_exists, ErrorKind::NotFound)?;
+                }
+            }
+            Definition::Maintain(maintenance, tables) => {
+                for table in self.tables(&tables, false)? {
+                    match maintenance {
+                        Maintenance::Truncate => table.truncate().await?,
+                        Maintenance::Flush => table.flush().await?,
+                        Maintenance::Compact => table.compact().await?,
+                    }
+                }
+            }
+        }
+        Ok(Reply::affected(0))
+    }
+
+    /// All are looked up before any is touched, so that a misspelt name changes nothing.
+    fn tables(&self, names: &[TableName], if_exists: bool) -> Result<Vec<Arc<Table>>> {
+        let found = names.iter().map(|name| tolerate(self.table(name), if_exists, ErrorKind::NotFound));
+        let mut tables: Vec<_> = found.filter_map(Result::transpose).collect::<Result<_>>()?;
+        tables.sort_by_key(|table| table.id());
+        tables.dedup_by_key(|table| table.id());
+        Ok(tables)
+    }
+
+    async fn create_table(&self, create: CreateTable<'_>, parameters: &Parameters) -> Result<Reply, Creation> {
+        let CreateTable { name, or_replace, layout, query, .. } = create;
+        let storage = &self.engine.storage;
+        system::check_writable(&name.database)?;
+        if let (Ok(existing), false) = (self.table(&name), or_replace) {
+            return Err(Creation::Publishing(already_exists(&existing)));
+        }
+        let rows = query.map(|query| self.rows(query, parameters)).transpose()?;
+        let (spec, warnings) = layout::table_spec(layout, rows.as_ref().map(|rows| rows.schema.as_ref()))?;
+        let schema = TableSchema::new(spec.clone())?;
+        for column in schema.columns() {
+            self.default_value(column)?;
+        }
+        let mut reply = Reply::affected(0).with_warnings(warnings);
+        if rows.is_none() && !or_replace {
+            storage.create_table(name, spec).await.map_err(Creation::Publishing)?;
+            return Ok(reply);
+        }
+        let new = storage.prepare_table(name, spec).await.map_err(Creation::Publishing)?;
+        if let Some(rows) = rows {
+            let mut sink = Sink::new(self, new.table(), new.table().write(), None)?;
+            sink.write_all(named_as(rows, &schema.columns().iter().collect::<Vec<_>>())?).await?;
+            let report = sink.commit().await?;
+            reply.output = crate::Output::Affected(report.inserted);
+            reply.add_warnings(report.warnings);
+        }
+        storage.publish_table(new, or_replace).await.map_err(Creation::Publishing)?;
+        Ok(reply)
+    }
+
+    fn alterations(&self, schema: &TableSchema, changes: Vec<Change>) -> Result<Vec<Alteration>> {
+        let mut alterations = Vec::new();
+        for Change { mut alteration, optional } in changes {
+            let has = |name: &str| {
+                schema.altered(alterations.clone()).unwrap_or_else(|_| schema.clone()).position(name).is_ok()
+            };
+            match &mut alteration {
+                Alteration::AddColumn(column) if optional && has(&column.name) => continue,
+                Alteration::DropColumn(name) if optional && !has(name) => continue,
+                Alteration::AddColumn(column) => column.backfill = self.backfill(column)?,
+                _ => {}
+            }
+            alterations.push(alteration);
+        }
+        Ok(alterations)
+    }
+
+    /// One value of the column's default, which shows that it can be computed and stored.
+    fn default_value(&self, column: &ColumnSpec) -> Result<Option<(ColumnDefault, arrow::array::ArrayRef)>> {
+        let stored = ColumnSpec { data_type: types::storable(&column.data_type)?, ..column.clone() };
+        let Some(default) = ColumnDefault::of(self, &stored)? else { return Ok(None) };
+        let value = default.values(1)?;
+        if value.is_null(0) && !column.nullable {
+            return Err(Error::invalid(format!(
+                "the column '{}' is NOT NULL, so its DEFAULT cannot be NULL",
+                column.name
+            )));
+        }
+        Ok(Some((default, value)))
+    }
+
+    /// What a new column holds in the rows that are there already.
+    fn backfill(&self, column: &ColumnSpec) -> Result<Option<String>> {
+        let Some((default, value)) = self.default_value(column)?.filter(|(_, value)| !value.is_null(0)) else {
+            return Ok(None);
+        };
+        let text = coerce(&value, &DataType::Utf8).ok().map(|text| text.array);
+        let reads_back =
+            |text: &_| coerce(text, value.data_type()).is_ok_and(|back| back.array.as_ref() == value.as_ref());
+        match text.filter(|text| !default.is_volatile() && reads_back(text)) {
+            Some(text) => Ok(Some(text.as_string::<i32>().value(0).to_owned())),
+            None => Err(Error::unsupported(format!(
+                "the DEFAULT of '{}' cannot be given to the rows that exist: add the column without it, and use UPDATE",
+                column.name
+            ))),
+        }
+    }
+}
+
+/// The step at which creating a table failed.
+enum Creation {
+    Preparing(Error),
+    Publishing(Error),
+}
+
+impl From<Error> for Creation {
+    fn from(error: Error) -> Self {
+        Self::Preparing(error)
+    }
+}
+
+pub(super) fn already_exists(table: &Table) -> Error {
+    Error::new(ErrorKind::AlreadyExists, format!("the table {} already exists", table.name()))
+}
+
+/// `None` for an error of `kind`, if the statement said `IF EXISTS` or `IF NOT EXISTS`.
+pub(super) fn tolerate<T>(outcome: Result<T>, tolerated: bool, kind: ErrorKind) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if tolerated && error.kind() == kind => Ok(None),
+        other => other.map(Some),
+    }
+}

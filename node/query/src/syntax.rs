@@ -1,0 +1,20 @@
+//! From SQL text to statements.
+//!
+//! There are two readers. A small lexer that allocates nothing splits scripts, finds a query's shape for the plan cache
+//! and reads `VALUES`; sqlparser reads queries and expressions, under a hand-written parser for Tickwell's statements.
+
+mod cursor;
+mod definitions;
+pub(crate) mod lexer;
+mod limits;
+mod parser;
+mod script;
+mod statement;
+pub(crate) mod types;
+
+pub(crate) use limits::with_stack_for;
+pub use parser::parse_table_name;
+pub(crate) use parser::{parse, parse_expression, parse_query};
+pub(crate) use script::{Source, sources};
+pub use script::{is_complete, split_statements};
+pub(crate) use statement::*;

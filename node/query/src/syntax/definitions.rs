@@ -1,0 +1,225 @@
+//! Reads the statements that create, change and drop databases and tables.
+
+use datafusion::sql::sqlparser::tokenizer::Token;
+use tickwell_model::{Alteration, ColumnSpec, Error, Result};
+
+use super::cursor::Cursor;
+use super::{Change, CreateTable, Definition, Layout, Maintenance, types};
+
+/// `None` if the statement is of another kind.
+pub(super) fn definition<'a>(cursor: &mut Cursor<'a>) -> Result<Option<Definition<'a>>> {
+    let definition = if cursor.take_any(&["CREATE DATABASE", "CREATE SCHEMA"]) {
+        let if_not_exists = cursor.take("IF NOT EXISTS");
+        Definition::CreateDatabase { name: cursor.name()?, if_not_exists }
+    } else if cursor.take_any(&["DROP DATABASE", "DROP SCHEMA"]) {
+        let if_exists = cursor.take("IF EXISTS");
+        let name = cursor.name()?;
+        Definition::DropDatabase { name, if_exists, cascade: !cursor.take("RESTRICT") && cursor.take("CASCADE") }
+    } else if cursor.take("CREATE TABLE") {
+        create_table(cursor, false)?
+    } else if cursor.take("CREATE OR REPLACE TABLE") {
+        create_table(cursor, true)?
+    } else if cursor.take("ALTER TABLE") {
+        alter_table(cursor)?
+    } else if cursor.take("DROP TABLE") {
+        let if_exists = cursor.take("IF EXISTS");
+        let tables = cursor.list(Cursor::table)?;
+        // Nothing can depend on a table, so the two mean the same.
+        cursor.take_any(&["CASCADE", "RESTRICT"]);
+        Definition::DropTables { tables, if_exists }
+    } else if cursor.take_any(&["TRUNCATE TABLE", "TRUNCATE"]) {
+        Definition::Maintain(Maintenance::Truncate, cursor.list(Cursor::table)?)
+    } else if cursor.take_any(&["FLUSH TABLE", "FLUSH"]) {
+        Definition::Maintain(Maintenance::Flush, cursor.list(Cursor::table)?)
+    } else if cursor.take_any(&["COMPACT TABLE", "COMPACT"]) {
+        Definition::Maintain(Maintenance::Compact, cursor.list(Cursor::table)?)
+    } else if cursor.sees_any(&["CREATE", "DROP", "ALTER"]) {
+        return Err(other_object(cursor));
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(definition))
+}
+
+fn other_object(cursor: &mut Cursor) -> Error {
+    let verb = cursor.peek(0).to_string().to_uppercase();
+    cursor.take_any(&["CREATE OR REPLACE", &verb]);
+    let known = [
+        "VIEW",
+        "MATERIALIZED VIEW",
+        "EXTERNAL TABLE",
+        "UNBOUNDED EXTERNAL TABLE",
+        "TEMP TABLE",
+        "TEMPORARY TABLE",
+        "INDEX",
+        "UNIQUE INDEX",
+        "FUNCTION",
+        "MACRO",
+        "SEQUENCE",
+        "TRIGGER",
+        "TYPE",
+        "USER",
+        "ROLE",
+        "DATABASE",
+        "SCHEMA",
+    ];
+    let Some(object) = known.into_iter().find(|object| cursor.sees(object)) else {
+        return cursor.expected("TABLE or DATABASE");
+    };
+    let hint = match object {
+        _ if object.contains("EXTERNAL") => ": load the file with COPY table FROM 'file'",
+        _ if object.contains("INDEX") => ": a table is indexed by its tags and its time column",
+        _ => "",
+    };
+    Error::unsupported(format!("{verb} {object} is not supported{hint}"))
+}
+
+fn create_table<'a>(cursor: &mut Cursor<'a>, or_replace: bool) -> Result<Definition<'a>> {
+    let if_not_exists = cursor.take("IF NOT EXISTS");
+    if or_replace && if_not_exists {
+        return Err(Error::invalid("OR REPLACE and IF NOT EXISTS contradict each other; write one of them"));
+    }
+    let name = cursor.table()?;
+    let mut layout = Layout::default();
+    if cursor.take("(") {
+        // A comma may follow the last element.
+        cursor.list(|cursor| if cursor.sees(")") { Ok(()) } else { element(cursor, &mut layout) })?;
+        cursor.expect(")")?;
+    }
+    loop {
+        if let Some(clause) =
+            ["ENGINE", "PARTITION BY", "PARTITIONED BY"].into_iter().find(|clause| cursor.sees(clause))
+        {
+            return Err(Error::unsupported(format!("{clause} is not supported in CREATE TABLE; leave it out")));
+        } else if cursor.take("WITH") {
+            layout.options.extend(cursor.options()?);
+        } else if cursor.take_any(&["COMMENT =", "COMMENT"]) {
+            layout.options.push(("comment".to_owned(), cursor.string()?));
+        } else {
+            break;
+        }
+    }
+    let query = cursor.take("AS").then(|| cursor.query()).transpose()?;
+    Ok(Definition::CreateTable(CreateTable { name, or_replace, if_not_exists, layout, query }))
+}
+
+fn element(cursor: &mut Cursor, layout: &mut Layout) -> Result<()> {
+    if cursor.take("CONSTRAINT") {
+        cursor.name()?;
+    }
+    if cursor.take("TIMESTAMP KEY") {
+        let [column] = <[String; 1]>::try_from(cursor.names_in_parentheses()?)
+            .map_err(|_| Error::invalid("TIMESTAMP KEY names exactly one column"))?;
+        set_once(&mut layout.time_key, column, "TIMESTAMP KEY")
+    } else if cursor.take("PRIMARY KEY") {
+        set_once(&mut layout.primary_key, cursor.names_in_parentheses()?, "PRIMARY KEY")
+    } else if cursor.sees_any(&["UNIQUE (", "UNIQUE KEY", "CHECK (", "FOREIGN KEY"]) {
+        Err(unsupported_constraint(cursor))
+    } else {
+        let column = column(cursor, layout)?;
+        layout.columns.push(column);
+        Ok(())
+    }
+}
+
+fn column(cursor: &mut Cursor, layout: &mut Layout) -> Result<ColumnSpec> {
+    let name = cursor.name()?;
+    let declared = cursor.data_type()?;
+    let data_type = types::arrow_type(&declared).map_err(|error| error.context(format_args!("column '{name}'")))?;
+    if types::has_length(&declared) {
+        layout
+            .warnings
+            .push(format!("the length in {declared} has no effect: column '{name}' takes values of any length"));
+    }
+    let mut column = ColumnSpec::new(name, data_type);
+    loop {
+        if cursor.take("TAG") {
+            column.tag = true;
+        } else if cursor.take("NOT NULL") {
+            column.nullable = false;
+        } else if cursor.take("NULL") {
+            column.nullable = true;
+        } else if cursor.take("DEFAULT") {
+            column.default = Some(cursor.text_of(default_value)?.to_owned());
+        } else if cursor.take("COMMENT") {
+            column.comment = Some(cursor.string()?);
+        } else if cursor.take("TIMESTAMP KEY") || (column.data_type.is_temporal() && cursor.take("KEY")) {
+            set_once(&mut layout.time_key, column.name.clone(), "TIMESTAMP KEY")?;
+        } else if cursor.take("PRIMARY KEY") {
+            set_once(&mut layout.primary_key, vec![column.name.clone()], "PRIMARY KEY")?;
+        } else if cursor.sees_any(&["UNIQUE", "CHECK", "REFERENCES", "GENERATED", "AUTO_INCREMENT", "COLLATE"]) {
+            return Err(unsupported_constraint(cursor));
+        } else {
+            return Ok(column);
+        }
+    }
+}
+
+/// sqlparser would read the `NOT NULL` of `DEFAULT 0 NOT NULL` as a test of the 0, so only operators that bind more
+/// tightly than `IS` belong to a default.
+fn default_value(cursor: &mut Cursor) -> Result<()> {
+    const ABOVE_COMPARISONS: u8 = 20;
+    cursor.with(|parser| parser.parse_subexpr(ABOVE_COMPARISONS)).map(drop)
+}
+
+fn unsupported_constraint(cursor: &Cursor) -> Error {
+    let what = cursor.peek(0).to_string().to_uppercase();
+    Error::unsupported(format!("{what} is not supported: the constraints are NOT NULL, TIMESTAMP KEY and PRIMARY KEY"))
+}
+
+fn set_once<T>(slot: &mut Option<T>, value: T, what: &str) -> Result<()> {
+    match slot.replace(value) {
+        Some(_) => Err(Error::invalid(format!("a table has at most one {what}"))),
+        None => Ok(()),
+    }
+}
+
+fn alter_table<'a>(cursor: &mut Cursor) -> Result<Definition<'a>> {
+    let if_exists = cursor.take("IF EXISTS");
+    let table = cursor.table()?;
+    if cursor.take("RENAME TO") {
+        let (database, to) = cursor.qualified_name()?;
+        return Ok(Definition::RenameTable { table, if_exists, database, to });
+    }
+    let mut layout = Layout::default();
+    let changes = cursor.list(|cursor| changes(cursor, &mut layout))?.into_iter().flatten().collect();
+    if layout.time_key.is_some() || layout.primary_key.is_some() {
+        return Err(fixed_keys());
+    }
+    Ok(Definition::AlterTable { table, if_exists, changes, warnings: layout.warnings })
+}
+
+fn fixed_keys() -> Error {
+    Error::unsupported("a table's TIMESTAMP KEY and PRIMARY KEY are fixed when it is created")
+}
+
+fn changes(cursor: &mut Cursor, layout: &mut Layout) -> Result<Vec<Change>> {
+    let required = |alteration| Change { alteration, optional: false };
+    if cursor.sees_any(&["ADD PRIMARY KEY", "ADD TIMESTAMP KEY", "ADD CONSTRAINT", "DROP PRIMARY KEY"]) {
+        Err(fixed_keys())
+    } else if cursor.take_any(&["ADD COLUMN", "ADD"]) {
+        let optional = cursor.take("IF NOT EXISTS");
+        let mut add =
+            |cursor: &mut Cursor| Ok(Change { alteration: Alteration::AddColumn(column(cursor, layout)?), optional });
+        if !cursor.take("(") {
+            return Ok(vec![add(cursor)?]);
+        }
+        let added = cursor.list(add)?;
+        cursor.expect(")").map(|()| added)
+    } else if cursor.take_any(&["DROP COLUMN", "DROP"]) {
+        let optional = cursor.take("IF EXISTS");
+        Ok(vec![Change { alteration: Alteration::DropColumn(cursor.name()?), optional }])
+    } else if cursor.take_any(&["RENAME COLUMN", "RENAME"]) {
+        let from = cursor.name()?;
+        cursor.expect("TO")?;
+        Ok(vec![required(Alteration::RenameColumn { from, to: cursor.name()? })])
+    } else if cursor.take_any(&["MODIFY SETTING", "SET OPTIONS", "SET"]) {
+        Ok(cursor.options()?.into_iter().map(|(name, value)| required(Alteration::SetOption { name, value })).collect())
+    } else if cursor.sees_any(&["ALTER", "MODIFY", "CHANGE"]) && matches!(cursor.peek(1), Token::Word(_)) {
+        Err(Error::unsupported(
+            "a column's definition cannot be changed: add a new column, UPDATE it, and drop the old one",
+        ))
+    } else {
+        Err(cursor.expected("ADD, DROP, RENAME or SET"))
+    }
+}
