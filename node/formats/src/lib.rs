@@ -1,0 +1,7 @@
+//! Files to Arrow batches and back. Everything here is synchronous and streams in bounded memory.
+
+mod export;
+mod import;
+
+pub use export::{Exporter, OutputFormat};
+pub use import::{Import, ImportOptions, ImportSource, Progress};

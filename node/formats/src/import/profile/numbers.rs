@@ -1,0 +1,123 @@
+//! A column's numbers, read both with a decimal point and with a decimal comma.
+
+use super::{Example, keep_first};
+use crate::import::cells::Kind;
+use crate::import::number::{self, Number};
+use crate::import::options::DecimalMark;
+use crate::import::time;
+
+/// Doubles hold every integer up to this.
+const EXACT_IN_DOUBLE: u64 = 1 << f64::MANTISSA_DIGITS;
+
+#[derive(Default)]
+pub(crate) struct Numbers {
+    pub(crate) count: u64,
+    /// For each [`DecimalMark`]: the first number that it cannot read, and whether it gives any fraction.
+    pub(crate) misfit: [Option<Example>; 2],
+    pub(crate) has_fraction: [bool; 2],
+    /// The first number that the two marks read differently, and whether any such number has a comma.
+    pub(crate) ambiguous: Option<Example>,
+    pub(crate) ambiguous_comma: bool,
+    pub(crate) first_code: Option<Example>,
+    pub(crate) accounting: u64,
+    pub(crate) has_nan: bool,
+    pub(crate) has_negative: bool,
+    pub(crate) exceeds_i64: bool,
+    pub(crate) exceeds_u64: bool,
+    /// Some integer would be rounded in a double.
+    pub(crate) exceeds_double: bool,
+    /// Kept only for a column that may hold times.
+    pub(crate) range: Option<Range>,
+    given_mark: Option<DecimalMark>,
+}
+
+pub(crate) struct Range {
+    pub(crate) min: f64,
+    pub(crate) max: f64,
+    pub(crate) fraction_digits: usize,
+    /// Every number spells a date, as 20240131 does.
+    pub(crate) spells_dates: bool,
+}
+
+impl Numbers {
+    pub(super) fn new(may_be_time: bool, given_mark: Option<DecimalMark>) -> Self {
+        let empty = Range { min: f64::INFINITY, max: f64::NEG_INFINITY, fraction_digits: 0, spells_dates: true };
+        Self { range: may_be_time.then_some(empty), given_mark, ..Self::default() }
+    }
+
+    #[inline]
+    pub(super) fn observe_integer(&mut self, value: i64) {
+        self.count += 1;
+        self.has_negative |= value < 0;
+        self.exceeds_double |= value.unsigned_abs() > EXACT_IN_DOUBLE && value as f64 as i128 != i128::from(value);
+        if let Some(range) = &mut self.range {
+            range.include(value as f64, 0);
+            range.spells_dates = range.spells_dates && time::from_digits(value).is_some();
+        }
+    }
+
+    /// Returns whether `text` is a number.
+    pub(super) fn observe(&mut self, kind: Kind, text: &str, line: u64, scratch: &mut String) -> bool {
+        use DecimalMark::{Comma, Point};
+        let only = if kind == Kind::Literal { Some(Point) } else { self.given_mark };
+        let mut fits = [false; 2];
+        // Of the numbers in Rust's spelling, only those like 1.234 have another reading.
+        let surely_point = number::canonical(text).is_some() && text.bytes().nth_back(3) != Some(b'.');
+        for mark in [Point, Comma] {
+            let is_ruled_out = only.map_or(mark == Comma && surely_point && text.contains('.'), |only| only != mark);
+            if !is_ruled_out && let Some(number) = number::parse(text, mark, scratch) {
+                fits[mark as usize] = self.include(number, mark, line, fits[0]);
+            }
+        }
+        match fits {
+            [false, false] => return false,
+            _ if kind == Kind::Literal => self.has_fraction[1] |= self.has_fraction[0],
+            [true, true] if text.contains([',', '.']) => {
+                keep_first(&mut self.ambiguous, line, text);
+                self.ambiguous_comma |= text.contains(',');
+            }
+            [true, true] => {}
+            [point, _] => keep_first(&mut self.misfit[usize::from(point)], line, text),
+        }
+        self.count += 1;
+        true
+    }
+
+    /// Returns false for a number that no type can hold. `again`: the cell was already read with the other mark.
+    fn include(&mut self, number: Number, mark: DecimalMark, line: u64, again: bool) -> bool {
+        if !number.is_whole
+            && (number.text.len() > f64::MAX_10_EXP as usize || number.text.contains(['e', 'E']))
+            && number.to_f64().is_none()
+        {
+            return false;
+        }
+        self.has_fraction[mark as usize] |= !number.is_whole;
+        if again {
+            return true;
+        }
+        if number.is_code {
+            keep_first(&mut self.first_code, line, number.text);
+        }
+        self.accounting += u64::from(number.is_accounting);
+        self.has_negative |= number.text.starts_with('-');
+        if number.is_whole {
+            let value = number.text.parse::<i128>().unwrap_or(i128::MAX);
+            self.exceeds_i64 |= i64::try_from(value).is_err();
+            self.exceeds_u64 |= i64::try_from(value).is_err() && u64::try_from(value).is_err();
+            self.exceeds_double |= value == i128::MAX || value as f64 as i128 != value;
+        }
+        if let Some(range) = &mut self.range {
+            range.include(number.to_f64().unwrap_or(f64::INFINITY), number.fraction_digits());
+            range.spells_dates = false;
+        }
+        true
+    }
+}
+
+impl Range {
+    #[inline]
+    fn include(&mut self, value: f64, fraction_digits: usize) {
+        (self.min, self.max) = (self.min.min(value), self.max.max(value));
+        self.fraction_digits = self.fraction_digits.max(fraction_digits);
+    }
+}
