@@ -1,4 +1,4 @@
-//! The gap-filling operator. It holds the input rows of one series at a time, and makes the added rows as they are read.
+//! The gap-filling operator. It holds one series of input at a time, and makes the added rows as they are read.
 
 use std::fmt;
 use std::sync::Arc;
