@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::array::{Array, ArrayRef, AsArray, StringArray};
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, Float32Type, Float64Type, TimeUnit, TimestampNanosecondType};
 use arrow::util::display::array_value_to_string;
 
 use crate::types::{sql_name, tick_ns};
-use crate::{Error, Result};
+use crate::{Error, Result, padded_time};
 
 pub struct Coerced {
     pub array: ArrayRef,
@@ -29,9 +29,17 @@ pub fn coerce(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
         }
         (DataType::Timestamp(..), _) if tick_ns(to) > tick_ns(from) => coarsen(array, to),
         (DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View, DataType::Timestamp(..)) => {
-            let parsed = cast(array, to)?;
+            let (array, parsed) = match cast(array, to) {
+                Ok(parsed) => (Arc::clone(array), parsed),
+                Err(_) => {
+                    let texts = cast(array, &DataType::Utf8)?;
+                    let padded = texts.as_string::<i32>().iter().map(|text| text.map(padded_time));
+                    let padded: ArrayRef = Arc::new(padded.collect::<StringArray>());
+                    (Arc::clone(&padded), cast(&padded, to)?)
+                }
+            };
             // Nanoseconds reach only the years 1678 to 2261, so they serve to count and not to convert.
-            let fine = arrow::compute::cast(array, &DataType::Timestamp(TimeUnit::Nanosecond, None))?;
+            let fine = arrow::compute::cast(&array, &DataType::Timestamp(TimeUnit::Nanosecond, None))?;
             let tick = tick_ns(to).unwrap_or(1);
             let times = fine.as_primitive::<TimestampNanosecondType>();
             Ok(Coerced { array: parsed, truncated: times.iter().flatten().filter(|ns| ns % tick != 0).count() })

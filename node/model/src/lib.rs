@@ -7,6 +7,7 @@ pub mod names;
 mod options;
 mod schema;
 mod time_range;
+mod time_text;
 pub mod types;
 pub mod units;
 
@@ -17,3 +18,4 @@ pub use names::{DEFAULT_DATABASE, TableName};
 pub use options::{Duplicates, TableOptions};
 pub use schema::{Alteration, Column, ColumnId, ColumnSpec, ORD_COLUMN, SEQ_COLUMN, TableSchema, TableSpec};
 pub use time_range::TimeRange;
+pub use time_text::padded_time;

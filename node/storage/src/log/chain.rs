@@ -74,7 +74,8 @@ impl Chain {
     /// Returns false if another process got in first.
     fn seal(&mut self) -> Result<bool> {
         let at = self.next;
-        if let Claim::Lost(_) = self.context.store.claim(&at.key(), &self.header(Content::Seal).encode(&[])?)? {
+        let seal = self.header(Content::Seal).encode(&[])?;
+        if matches!(self.context.store.claim(&at.key(), &seal)?, Claim::Lost(found) if found != seal) {
             return Ok(false);
         }
         // Had this process been paused, the slot may have been written and trimmed since. Then the seal ends nothing.

@@ -1,1 +1,12 @@
-
+mod bucket;
+mod compaction;
+mod damage;
+mod flaky_bucket;
+mod full_disk;
+mod power_loss;
+mod random_history;
+mod reading;
+mod simulated_disk;
+mod support;
+mod tables;
+mod writing;

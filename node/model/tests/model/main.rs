@@ -1,0 +1,4 @@
+mod coerce;
+mod memory;
+mod schema;
+mod units;

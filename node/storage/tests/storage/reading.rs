@@ -1,0 +1,166 @@
+//! Tables of other shapes and types than the usual one.
+
+use std::sync::Arc;
+
+use arrow::array::*;
+use arrow::compute::{cast, concat, take};
+use arrow::datatypes::*;
+use tickwell_model::{ColumnId, ColumnSpec, Duplicates, TableOptions, TableSpec, TimeRange};
+use tickwell_storage::{Engine, Table};
+
+use crate::support::*;
+
+/// One column of the whole table, in stored order.
+fn column(table: &Table, id: ColumnId) -> ArrayRef {
+    let set = table.snapshot().series(TimeRange::ALL).unwrap();
+    let ids = [id].into_iter().filter(|id| set.tag(*id).is_none()).collect::<Vec<_>>();
+    let (mut reader, mut parts) = (set.reader(&ids, false).unwrap(), Vec::new());
+    for series in 0..set.len() {
+        reader.seek(series, TimeRange::ALL).unwrap();
+        while let Some(run) = reader.next_run().unwrap() {
+            parts.push(match set.tag(id) {
+                Some(tag) => take(tag, &UInt32Array::from(vec![series as u32; run.rows.len()]), None).unwrap(),
+                None => run.columns[0].slice(run.rows.start, run.rows.len()),
+            });
+        }
+    }
+    concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>()).unwrap()
+}
+
+/// Writes `batch`, and expects it back unchanged from memory, from the log and from files.
+async fn round_trip(spec: TableSpec, batch: RecordBatch) {
+    let folder = tempfile::tempdir().unwrap();
+    let mut engine = Engine::open(config(folder.path())).await.unwrap();
+    let table = engine.create_table(name("t"), spec).await.unwrap();
+    for part in [batch.slice(0, 7), batch.slice(7, batch.num_rows() - 7)] {
+        let mut write = table.write();
+        write.insert(part).await.unwrap();
+        write.commit().await.unwrap();
+    }
+    for stage in 0..3 {
+        let table = engine.table(&name("t")).unwrap();
+        for (declared, given) in table.schema().columns().iter().zip(batch.columns()) {
+            assert_eq!(
+                &column(&table, declared.id),
+                &cast(given, &declared.data_type).unwrap(),
+                "{}, stage {stage}",
+                declared.name
+            );
+        }
+        if stage == 1 {
+            table.compact().await.unwrap();
+        }
+        drop(engine);
+        engine = Engine::open(config(folder.path())).await.unwrap();
+    }
+}
+
+fn numbers(rows: i64) -> ArrayRef {
+    Arc::new((0..rows).map(|n| (n % 11 != 0).then_some(n % 100)).collect::<Int64Array>())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_without_keys_keeps_every_type_in_arrival_order() {
+    use DataType::*;
+    const ROWS: i64 = 3_000;
+    let scalars = [
+        Boolean,
+        Int8,
+        Int16,
+        Int32,
+        Int64,
+        UInt8,
+        UInt16,
+        UInt32,
+        UInt64,
+        Float32,
+        Float64,
+        Utf8,
+        Utf8View,
+        Binary,
+        Date32,
+        Time64(TimeUnit::Nanosecond),
+        Timestamp(TimeUnit::Microsecond, None),
+        Timestamp(TimeUnit::Nanosecond, None),
+        Duration(TimeUnit::Nanosecond),
+        Decimal128(7, 2),
+        Decimal128(30, 4),
+        Decimal256(60, 4),
+    ];
+    let mut arrays: Vec<ArrayRef> = scalars.iter().map(|to| cast(&numbers(ROWS), to).unwrap()).collect();
+    let lists = (0..ROWS).map(|n| (n % 5 != 0).then(|| (0..n % 4).map(|item| (item != 1).then_some(item))));
+    let lists: ArrayRef = Arc::new(ListArray::from_iter_primitive::<Int64Type, _, _>(lists));
+    let member = |name: &str, array: ArrayRef| (Arc::new(Field::new(name, array.data_type().clone(), true)), array);
+    arrays.push(Arc::new(StructArray::from(vec![member("n", numbers(ROWS)), member("items", lists.clone())])));
+    let mut maps = MapBuilder::new(None, StringBuilder::new(), Int64Builder::new());
+    for n in 0..ROWS {
+        maps.keys().append_value("k");
+        maps.values().append_value(n);
+        maps.append(true).unwrap();
+    }
+    arrays.extend([lists, Arc::new(maps.finish()) as ArrayRef]);
+    arrays.push(Arc::new(Int64Array::from_iter_values((0..ROWS).map(|n| [i64::MIN, i64::MAX, 0][n as usize % 3]))));
+    let batch =
+        RecordBatch::try_from_iter(arrays.into_iter().enumerate().map(|(at, array)| (format!("c.{at}"), array)))
+            .unwrap();
+    let columns =
+        batch.schema().fields().iter().map(|field| ColumnSpec::new(field.name(), field.data_type().clone())).collect();
+    round_trip(TableSpec { columns, time_column: None, options: TableOptions::new(Duplicates::All) }, batch).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn any_scalar_can_be_a_tag_and_a_date_the_time() {
+    for tag in [
+        DataType::Boolean,
+        DataType::Int16,
+        DataType::Float64,
+        DataType::Decimal128(9, 1),
+        DataType::Date32,
+        DataType::Utf8,
+        DataType::Binary,
+    ] {
+        let tags: ArrayRef = Arc::new((0..300).map(|n| (n >= 100).then_some(n / 100 - 1)).collect::<Int32Array>());
+        let days: ArrayRef = Arc::new(Date32Array::from_iter_values((0..300).map(|n| n % 100 - 50)));
+        let batch = RecordBatch::try_from_iter([("k", cast(&tags, &tag).unwrap()), ("day", days)]).unwrap();
+        let columns = vec![ColumnSpec::tag("k", tag), ColumnSpec::new("day", DataType::Date32)];
+        round_trip(
+            TableSpec { columns, time_column: Some("day".into()), options: TableOptions::new(Duplicates::Last) },
+            batch,
+        )
+        .await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_primary_key_without_a_time_makes_a_series_of_every_row() {
+    let keys: ArrayRef = Arc::new(Int64Array::from_iter_values(0..100_000));
+    let batch = RecordBatch::try_from_iter([("id", keys), ("v", numbers(100_000))]).unwrap();
+    let columns = vec![ColumnSpec::tag("id", DataType::Int64), ColumnSpec::new("v", DataType::Int64)];
+    round_trip(TableSpec { columns, time_column: None, options: TableOptions::new(Duplicates::Last) }, batch).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_earliest_and_latest_times_are_ordinary() {
+    let (_folder, engine, table) = fresh(Duplicates::Last).await;
+    engine.alter_table(&table, option("segment_duration", "1d")).await.unwrap();
+    let rows = [row("a", i64::MIN, 1.0), row("a", -1, 2.0), row("a", i64::MAX, 3.0)];
+    for _ in 0..2 {
+        insert(&table, &rows).await.unwrap();
+        assert_eq!(scan(&table.snapshot(), TimeRange::ALL, true).unwrap().len(), 3);
+        table.compact().await.unwrap();
+        assert_eq!(read(&table), rows);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn latest_values_are_read_without_decoding_a_block() {
+    let (folder, engine, table) = fresh(Duplicates::Last).await;
+    insert(&table, &(0..90_000).map(|at| row(["a", "b", "c"][at as usize % 3], at, at as f64)).collect::<Vec<_>>())
+        .await
+        .unwrap();
+    engine.close().await.unwrap();
+    let engine = Engine::open(config(folder.path())).await.unwrap();
+    let expected = [row("a", 89_997, 89_997.0), row("b", 89_998, 89_998.0), row("c", 89_999, 89_999.0)];
+    assert_eq!(latest(&engine.table(&name("t")).unwrap().snapshot(), TimeRange::ALL), expected);
+    assert_eq!(engine.stats().cache_misses, 2, "the footer and the layout");
+}
