@@ -1,5 +1,7 @@
 //! Sockets: accepting them, bounding their number and their silences, and closing them without losing a reply.
 
+mod cork;
+
 use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
@@ -26,6 +28,7 @@ use tower::ServiceExt;
 
 use crate::relay::STALL_TIMEOUT;
 use crate::{Shared, flight, http};
+use cork::Cork;
 
 /// For each port. Further clients wait in the listen queue.
 const MAX_CONNECTIONS: usize = 4096;
@@ -145,6 +148,9 @@ pub(crate) async fn accept_flight(listener: TcpListener, shared: Arc<Shared>, co
 async fn serve_flight(socket: TcpStream, shared: &Arc<Shared>) {
     let peer = Arc::new(flight::Peer { shared: Arc::clone(shared), authenticated: AtomicBool::new(false) });
     let service = service_fn(|request| flight::answer(Arc::clone(&peer), request).map(Ok::<_, Infallible>));
+    let (reader, writer) = socket.into_split();
+    let cork = Cork::new(writer);
+    let socket = tokio::io::join(BufReader::with_capacity(READ_BUFFER_BYTES, reader), cork.clone());
     let connection = http2::Builder::new(TokioExecutor::new())
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
@@ -152,7 +158,7 @@ async fn serve_flight(socket: TcpStream, shared: &Arc<Shared>) {
         .max_send_buf_size(SEND_BUFFER_BYTES)
         .max_concurrent_streams(MAX_STREAMS)
         .auto_date_header(false)
-        .serve_connection(TokioIo::new(BufReader::with_capacity(READ_BUFFER_BYTES, socket)), service);
+        .serve_connection(TokioIo::new(socket), service);
     let mut connection = pin!(connection);
     let stays_unknown = async {
         sleep(FIRST_REQUEST_TIMEOUT).await;
@@ -162,17 +168,18 @@ async fn serve_flight(socket: TcpStream, shared: &Arc<Shared>) {
     };
     tokio::select! {
         biased;
-        _ = connection.as_mut() => {}
+        () = cork.drive(connection.as_mut()) => {}
         () = stays_unknown => {
             connection.as_mut().graceful_shutdown();
             // A call that crossed the notice is served to its end.
-            if timeout(LINGER_SILENCE, connection.as_mut()).await.is_err() && peer.authenticated.load(Relaxed) {
-                _ = connection.await;
+            let is_open = timeout(LINGER_SILENCE, cork.drive(connection.as_mut())).await.is_err();
+            if is_open && peer.authenticated.load(Relaxed) {
+                cork.drive(connection).await;
             }
         }
         () = shared.draining.cancelled() => {
             connection.as_mut().graceful_shutdown();
-            _ = connection.await;
+            cork.drive(connection).await;
         }
     }
 }

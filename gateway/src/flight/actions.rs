@@ -1,5 +1,6 @@
 //! `DoAction`: preparing statements. Closing one does nothing, as the node keeps nothing for it.
 
+use arrow::datatypes::Schema;
 use arrow_flight::sql::{
     ActionCreatePreparedStatementRequest, ActionCreatePreparedStatementResult, Any, ProstMessageExt,
 };
@@ -53,8 +54,7 @@ async fn prepare(
             _ => error,
         })?;
         statement.returns_rows = Some(description.result.is_some());
-        prepared.dataset_schema =
-            description.result.map(|schema| schema_bytes(&schema)).transpose()?.unwrap_or_default();
+        prepared.dataset_schema = schema_bytes(&description.result.unwrap_or(Schema::empty().into()))?;
         prepared.parameter_schema = schema_bytes(&description.parameters)?;
     }
     prepared.prepared_statement_handle = statement.to_handle();

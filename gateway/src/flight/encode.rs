@@ -220,6 +220,7 @@ fn field_prefix(field: u32, len: usize, into: &mut Vec<u8>) {
 fn split_messages(mut buffers: Vec<Buffer>) -> Result<Vec<Message>> {
     let joined = |buffers: Vec<Buffer>| buffers.iter().map(Buffer::as_slice).collect::<Vec<_>>().concat();
     let mut messages = Vec::new();
+    buffers.retain(|buffer| !buffer.is_empty());
     buffers.reverse();
     while !buffers.is_empty() {
         let prefix = joined(take(&mut buffers, 8)?);

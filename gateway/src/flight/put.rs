@@ -18,8 +18,10 @@ use super::{Caller, decode, ingest};
 const MAX_BOUND_BYTES: usize = 3 << 20;
 
 pub(super) async fn do_put(caller: Caller, mut inbox: Inbox) -> Result<Answer> {
+    // ADBC's driver sends the table's name and schema only with its first batch.
+    let empty = || Error::invalid("the stream names no table, as it holds no batch; send one, which may have no rows");
     let no_descriptor = || Error::invalid("a DoPut stream must begin with a descriptor");
-    let mut first = inbox.next_data().await?.ok_or_else(no_descriptor)?;
+    let mut first = inbox.next_data().await?.ok_or_else(empty)?;
     let descriptor = first.flight_descriptor.take().ok_or_else(no_descriptor)?;
     if descriptor.r#type() == DescriptorType::Path {
         return ingest::to_path(&caller, &descriptor.path, first, inbox).await;

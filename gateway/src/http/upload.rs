@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use multer::Multipart;
 use tempfile::TempDir;
 use tickwell_formats::{ImportOptions, ImportSource};
@@ -21,7 +21,7 @@ use crate::headers::shorten;
 
 const MAX_FORM_PARTS: usize = 1000;
 /// The parser keeps all that it has not handed on, such as a part's headers, and sets no limit of its own.
-const MAX_UNPARSED_BYTES: usize = 16 << 20;
+const MAX_UNPARSED_BYTES: usize = 4 << 20;
 const WRITE_BUFFER_BYTES: usize = 1 << 20;
 const MAX_NAME_CHARS: usize = 255;
 
@@ -84,15 +84,17 @@ impl Upload {
     }
 }
 
-/// Counts into `unparsed`. The parser reads for as long as chunks are ready, so each one first yields to it.
+/// Counts into `unparsed`. The parser reads for as long as chunks are ready, so each one first yields to it. So does the
+/// end: if that comes in one read with the first boundary, the parser takes the form for incomplete.
 fn metered(chunks: Chunks, unparsed: Arc<AtomicUsize>) -> impl Stream<Item = Result<Bytes>> {
-    chunks.and_then(move |chunk| {
+    let counted = chunks.and_then(move |chunk| {
         let fits = unparsed.fetch_add(chunk.len(), Relaxed) < MAX_UNPARSED_BYTES;
         async move {
             tokio::task::yield_now().await;
             if fits { Ok(chunk) } else { Err(Error::invalid("the form holds too much that is not part of a file")) }
         }
-    })
+    });
+    counted.chain(stream::once(tokio::task::yield_now()).filter_map(|()| async { None }))
 }
 
 fn bad_form(error: multer::Error) -> Error {

@@ -14,6 +14,9 @@ use tickwell_storage::{Engine, EngineConfig, Table};
 use crate::observe::Operation;
 use crate::{Authenticator, Metrics, NodeConfig, memory_limit};
 
+/// The query engine serves these, and storage knows nothing of them.
+const BUILT_IN_DATABASES: [&str; 2] = ["system", "information_schema"];
+
 pub struct Node {
     storage: Arc<Engine>,
     queries: Arc<QueryEngine>,
@@ -115,7 +118,8 @@ impl Node {
 
     /// The name of a database as it was created.
     pub fn resolve_database(&self, name: &str) -> Result<String> {
-        self.storage.resolve_database(name)
+        let built_in = BUILT_IN_DATABASES.into_iter().find(|built_in| built_in.eq_ignore_ascii_case(name));
+        built_in.map_or_else(|| self.storage.resolve_database(name), |name| Ok(name.to_owned()))
     }
 
     /// The tables of all databases, sorted by name.

@@ -43,7 +43,10 @@ pub struct TelemetryGuard {
 
 /// Installs the process's logger and tracer. Call it once.
 pub fn init(config: TelemetryConfig) -> Result<TelemetryGuard> {
-    let log_filter = log_filter(&config.log)?.and(filter_fn(may_be_logged));
+    let log_filter = log_filter(&config.log)?;
+    // Every filter states its finest level. If one did not, each debug call in the planner would have to ask them.
+    let finest = log_filter.max_level_hint().unwrap_or(LevelFilter::TRACE).max(LevelFilter::INFO);
+    let log_filter = log_filter.and(filter_fn(|metadata| metadata.target() != SPAN_TARGET).with_max_level_hint(finest));
     let export = otlp::Export::start(config.otlp_endpoint.as_deref())?;
     let log = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
@@ -59,6 +62,7 @@ pub fn init(config: TelemetryConfig) -> Result<TelemetryGuard> {
     tracing_subscriber::registry()
         .with(log.with_filter(log_filter))
         .with(spans)
+        .with(filter_fn(may_be_logged).with_max_level_hint(finest))
         .try_init()
         .map_err(|error| Error::internal(format!("logging could not be set up: {error}")))?;
     EXPORTING.store(export.is_some(), Relaxed);
@@ -81,8 +85,7 @@ fn log_filter(directives: &str) -> Result<EnvFilter> {
 
 /// Other crates' debug output quotes headers, URLs and statements, so no filter can turn it on.
 fn may_be_logged(metadata: &Metadata<'_>) -> bool {
-    let target = metadata.target();
-    target != SPAN_TARGET && (target.starts_with("tickwell") || *metadata.level() <= Level::INFO)
+    metadata.target().starts_with("tickwell") || *metadata.level() <= Level::INFO
 }
 
 pub(crate) fn is_exporting() -> bool {
