@@ -1,0 +1,207 @@
+"""Prometheus metrics, and traces as a collector receives them."""
+
+import os
+import threading
+from dataclasses import dataclass
+from http.client import IncompleteRead
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pyarrow as pa
+import pytest
+from pyarrow import flight
+
+from harness import StartError
+from serving import FAILS_LATE, fields, metrics, wait_for
+
+TRACE, PARENT = "0af7651916cd43dd8448eb211c80319c", "b7ad6b7169203331"
+STATUS_ERROR = 2
+
+
+@dataclass
+class Span:
+    trace: str
+    id: str
+    parent: str
+    name: str
+    attributes: dict
+    failed: bool
+    resource: dict
+
+
+def attributes(pairs):
+    def value(any_value):
+        return any_value[1][0].decode() if any_value[1] else any_value[3][0]
+
+    return {pair[1][0].decode(): value(fields(pair[2][0])) for pair in map(fields, pairs)}
+
+
+class Collector(HTTPServer):
+    """Takes OTLP over HTTP, on loopback."""
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), Receiver)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.requests = []
+        self.status = 200
+
+    def spans(self):
+        found = []
+        for resource_spans in (fields(part) for _, _, body in self.requests for part in fields(body)[1]):
+            resource = attributes(fields(resource_spans[1][0])[1])
+            for span in (fields(span) for scope in resource_spans[2] for span in fields(scope)[2]):
+                ids = [b"".join(span[number]).hex() for number in (1, 2, 4)]
+                failed = fields(b"".join(span[15]))[3] == [STATUS_ERROR]
+                found.append(Span(*ids, span[5][0].decode(), attributes(span[9]), failed, resource))
+        return found
+
+
+class Receiver(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.server.requests.append((self.path, self.headers, self.rfile.read(int(self.headers["Content-Length"]))))
+        self.send_response(self.server.status)
+        self.send_header("Content-Length", "0")
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def collector():
+    with Collector() as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_requests_rows_and_errors_are_counted_by_protocol(node):
+    node.sql("CREATE TABLE t (n INT)")
+    node.sql("INSERT INTO t VALUES (1), (2), (3)")
+    node.sql("FLUSH TABLE t")
+    node.http("POST", "/v1/sql", "SELECT * FROM nowhere")
+    with node.flight() as client:
+        client.do_get(flight.Ticket(b"SELECT * FROM t")).read_all()
+        with pytest.raises(pa.ArrowInvalid):
+            client.do_get(flight.Ticket(b"SELEC"))
+    expected = {
+        'requests_total{protocol="http",route="/v1/sql"}': 4,
+        'requests_total{protocol="flight",route="DoGet"}': 2,
+        'request_duration_seconds_count{protocol="flight",route="DoGet"}': 2,
+        'errors_total{protocol="http",kind="not_found"}': 1,
+        'errors_total{protocol="flight",kind="invalid"}': 1,
+        'rows_affected_total{protocol="http"}': 3,
+        'rows_returned_total{protocol="flight"}': 3,
+        "storage_rows_written_total": 3,
+        "storage_tables": 1,
+        "storage_file_rows": 3,
+    }
+    samples = metrics(node)
+    assert {name: samples[f"tickwell_{name}"] for name in expected} == expected
+    assert sum(value for name, value in samples.items() if name.startswith("tickwell_errors")) == 2
+    assert all(f'tickwell_memory_used_bytes{{use="{use}"}}' in samples for use in ("writes", "caches", "queries"))
+
+
+def test_a_streamed_reply_is_counted_by_how_it_ends(node):
+    node.sql("SELECT * FROM generate_series(1, 200000)")
+    with pytest.raises(IncompleteRead):
+        node.http("POST", "/v1/sql", FAILS_LATE)
+    errors = {name: value for name, value in metrics(node).items() if name.startswith("tickwell_errors")}
+    assert errors == {'tickwell_errors_total{protocol="http",kind="invalid"}': 1}
+
+
+def test_no_request_can_add_a_series(node):
+    def series_after(names):
+        for name in names:
+            node.http("GET", f"/{name}")
+            node.http("POST", f"/v1/import/{name}", "n\n1\n")
+        metrics(node)
+        return set(metrics(node))
+
+    assert series_after(["a"]) == series_after(["b", "c", "d"])
+
+
+def test_the_memory_limit_is_given_or_a_share_of_the_machine(make_node):
+    assert metrics(make_node("--memory-limit", "200MiB").start())["tickwell_memory_limit_bytes"] == 200 << 20
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGESIZE")
+    assert 64 << 20 <= metrics(make_node().start())["tickwell_memory_limit_bytes"] <= machine / 2
+    with pytest.raises(StartError, match="too small"):
+        make_node("--memory-limit", "512").start()
+
+
+@pytest.mark.parametrize("protocol", ["http", "flight"])
+def test_a_request_continues_its_callers_trace(make_node, collector, protocol):
+    node = make_node("--otlp-endpoint", collector.url, "--log", "error").start()
+    query, traceparent = "SELECT * FROM generate_series(1, 300000)", f"00-{TRACE}-{PARENT}-01"
+    if protocol == "http":
+        node.http("POST", "/v1/sql", query, {"traceparent": traceparent})
+    else:
+        options = flight.FlightCallOptions(headers=[(b"traceparent", traceparent.encode())])
+        node.flight().do_get(flight.Ticket(query), options).read_all()
+    assert node.stop() == 0
+    spans = {span.name: span for span in collector.spans() if span.trace == TRACE}
+    request, execute = spans["/v1/sql" if protocol == "http" else "DoGet"], spans["execute"]
+    assert (request.parent, execute.parent) == (PARENT, request.id)
+    assert (execute.attributes["db.namespace"], execute.attributes["tickwell.rows"]) == ("public", 300_000)
+    assert (request.resource["service.name"], request.failed) == ("tickwell", False)
+    assert {path for path, _, _ in collector.requests} == {"/v1/traces"}
+
+
+def test_spans_tell_the_kind_of_a_failure_but_no_literal(make_node, collector):
+    node = make_node("--otlp-endpoint", collector.url).start()
+    for query in ("SELECT CAST('hunter2' AS INT)", "SELECT /* hunter2 */ 1", "SELECT $$hunter2$$", "SELECT 987654321"):
+        node.http("POST", "/v1/sql", query, {"traceparent": "malformed"})
+    node.stop()
+    failed = {span.name: span.attributes for span in collector.spans() if span.failed}
+    assert failed["/v1/sql"]["error.type"] == failed["execute"]["error.type"] == "invalid"
+    assert failed["execute"]["db.query.summary"] == "SELECT CAST(..."
+    assert not any(b"hunter2" in body or b"987654321" in body for _, _, body in collector.requests)
+
+
+def test_the_standard_variables_configure_the_export(make_node, collector):
+    variables = {
+        "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT": collector.url + "/custom",
+        "OTEL_EXPORTER_OTLP_HEADERS": "x-api-key=sesame",
+        "OTEL_SERVICE_NAME": "ticks",
+        "OTEL_RESOURCE_ATTRIBUTES": "zone=a",
+        "OTEL_BSP_SCHEDULE_DELAY": "10",
+    }
+    node = make_node("--log", "trace", env=variables).start()
+    node.http("POST", "/v1/sql", "SELECT 1", {"traceparent": f"00-{TRACE}-{PARENT}-00"})
+    node.sql("SELECT 2")
+    wait_for(lambda: any(span.name == "execute" for span in collector.spans()), "a span from the running node")
+    node.stop()
+    path, headers, _ = collector.requests[0]
+    assert (path, headers["x-api-key"]) == ("/custom", "sesame")
+    assert all(span.resource["service.name"] == "ticks" and span.resource["zone"] == "a" for span in collector.spans())
+    assert not any(span.trace == TRACE for span in collector.spans()), "the caller chose not to sample"
+    assert "sesame" not in node.log()
+
+
+@pytest.mark.parametrize("switch", [{"OTEL_SDK_DISABLED": "true"}, {"OTEL_TRACES_EXPORTER": "none"}])
+def test_the_export_can_be_turned_off(make_node, collector, switch):
+    node = make_node(env={"OTEL_EXPORTER_OTLP_ENDPOINT": collector.url, **switch}).start()
+    node.sql("SELECT 1")
+    assert (node.stop(), collector.requests) == (0, [])
+
+
+@pytest.mark.parametrize("protocol", ["http/protobuf", "grpc"])
+def test_a_collector_that_refuses_is_logged_and_harms_no_request(make_node, collector, protocol):
+    # The collector speaks no gRPC, so it refuses that too.
+    collector.status = 400
+    variables = {"OTEL_EXPORTER_OTLP_PROTOCOL": protocol, "OTEL_BSP_SCHEDULE_DELAY": "10"}
+    node = make_node(env={"OTEL_EXPORTER_OTLP_ENDPOINT": collector.url, **variables}).start()
+    wait_for(lambda: "spans are dropped" in node.log(), "the warning")
+    assert node.sql("SELECT 1 AS n") == [{"n": 1}]
+    assert node.stop() == 0
+    assert node.log().count("spans are dropped") == 1
+
+
+def test_settings_that_could_not_work_stop_the_start(make_node, collector):
+    for flags, cause in [
+        (["--otlp-endpoint", collector.url.replace("http", "https")], "TLS"),
+        (["--otlp-endpoint", collector.url.replace("//", "//me:sesame@")], "OTEL_EXPORTER_OTLP_HEADERS"),
+        (["--log", "verbose"], "verbose"),
+    ]:
+        with pytest.raises(StartError, match=cause) as refusal:
+            make_node(*flags).start()
+        assert "sesame" not in str(refusal.value)
