@@ -1,21 +1,23 @@
 //! Reads Parquet and Arrow IPC. Both libraries can panic on a damaged file, so every call into them is guarded.
 
 mod footer;
+mod guard;
 mod int96;
 mod ipc;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, SchemaRef};
+use guard::guarded;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
-use tickwell_model::{Error, ErrorKind, Result, types};
+use parquet::file::metadata::{FileMetaData, ParquetMetaData, ParquetMetaDataReader};
+use tickwell_model::{Error, Result, types};
 
 use super::cells::{Kind, OwnedCells};
-use super::report::printable;
+
 use super::source::{Content, Part};
 
 const BATCH_ROWS: usize = 8192;
@@ -47,8 +49,7 @@ impl ColumnarFile {
 
     /// The number of rows, where it is known without reading them.
     pub(crate) fn rows(&self) -> Option<u64> {
-        let groups = self.parquet.as_ref()?.metadata().row_groups();
-        Some(groups.iter().fold(0, |rows: u64, group| rows.saturating_add(group.num_rows() as u64)))
+        Some(self.parquet.as_ref()?.metadata().file_metadata().num_rows() as u64)
     }
 
     /// `columns` ascend; without them, all are read.
@@ -70,8 +71,22 @@ impl ColumnarFile {
 fn parquet_metadata(part: &Part) -> Result<ArrowReaderMetadata> {
     let file = part.file()?;
     footer::check(&file)?;
-    let metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).map_err(invalid)?;
+    let parsed = ParquetMetaDataReader::new().parse_and_finish(&file).map_err(invalid)?;
+    let metadata = ArrowReaderMetadata::try_new(Arc::new(with_true_row_count(parsed)), ArrowReaderOptions::new())
+        .map_err(invalid)?;
     int96::with_fitting_unit(metadata, file)
+}
+
+/// Some writers leave the file's count of rows at 0, and the library then reads none. The row groups' counts are right.
+fn with_true_row_count(parsed: ParquetMetaData) -> ParquetMetaData {
+    let (file, groups) = (parsed.file_metadata().clone(), parsed.into_builder().take_row_groups());
+    let rows = groups.iter().fold(0, |rows: i64, group| rows.saturating_add(group.num_rows()));
+    let (writer, pairs) = (file.created_by().map(str::to_owned), file.key_value_metadata().cloned());
+    let orders = file.column_orders().cloned();
+    ParquetMetaData::new(
+        FileMetaData::new(file.version(), rows, writer, pairs, file.schema_descr_ptr(), orders),
+        groups,
+    )
 }
 
 fn parquet_batches(part: &Part, metadata: ArrowReaderMetadata, columns: Option<Vec<usize>>) -> Result<Batches> {
@@ -130,23 +145,4 @@ pub(crate) fn cells(array: &ArrayRef) -> Result<OwnedCells> {
 
 fn invalid(error: impl std::fmt::Display) -> Error {
     Error::invalid(error.to_string())
-}
-
-fn guarded<T>(content: Content, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-        let message =
-            panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
-        Err(Error::invalid(message.unwrap_or("the reader failed")))
-    });
-    outcome.map_err(|error| match error.kind() {
-        ErrorKind::Invalid | ErrorKind::Io => {
-            let format = if content == Content::Parquet { "Parquet" } else { "Arrow" };
-            let cause: String = error.message().chars().take(300).collect();
-            Error::invalid(format!(
-                "the {format} file is truncated, damaged or of an unknown kind ({})",
-                printable(&cause)
-            ))
-        }
-        _ => error,
-    })
 }

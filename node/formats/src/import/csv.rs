@@ -15,6 +15,7 @@ use super::options::{ImportOptions, RaggedRows};
 use super::report::{Occurrences, Report, counted, shown};
 use super::source::too_large;
 use super::text::{TextInput, next_line};
+use super::time;
 
 const TOTAL_LABELS: [&str; 9] =
     ["total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "totale", "合计"];
@@ -134,8 +135,14 @@ impl CsvReader {
         let fits = fields.len() == width
             || ((width..=shape.max_fields).contains(&fields.len())
                 && fields[width..].iter().all(|cell| cell.is_empty()));
-        let is_remark = || fields[0].kind == Kind::Bare && (sample::is_remark(first) || first == "\u{1a}");
-        if (!fits || shape.first_is_typed) && is_remark() && self.markers.find(first) == 0 {
+        // With the right number of fields, `#5` or `####` may be a value. A commented-out row starts with its date.
+        let is_switched_off = || first.starts_with("# ") || first.strip_prefix('#').and_then(time::parse).is_some();
+        let is_comment = if fits {
+            shape.first_is_typed && is_switched_off()
+        } else {
+            sample::is_remark(first) || first == "\u{1a}"
+        };
+        if is_comment && fields[0].kind == Kind::Bare && self.markers.find(first) == 0 {
             Some(Odd::Comment)
         } else if !fits {
             Some(Odd::Ragged)

@@ -110,8 +110,11 @@ impl Profile {
     }
 
     fn observe_value(&mut self, kind: Kind, text: &str, line: u64, scratch: &mut String) {
-        let is_number = kind != Kind::Nested && self.numbers.observe(kind, text, line, scratch);
-        let stamp = if is_number || kind == Kind::Nested { None } else { time::parse(text) };
+        // No text is both a number and a date, so the likelier is tried first.
+        let expects_date = self.dates.count > 0;
+        let stamp = if expects_date { time::parse(text) } else { None };
+        let is_number = stamp.is_none() && self.numbers.observe(kind, text, line, scratch);
+        let stamp = if expects_date || is_number { stamp } else { time::parse(text) };
         if !is_number {
             keep_first(&mut self.first_not_number, line, text);
         }

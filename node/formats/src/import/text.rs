@@ -3,10 +3,11 @@
 //! Without a byte-order mark the encoding stays open until the first byte that is not ASCII, however late it comes:
 //! all that went before reads the same in every encoding that is still possible.
 
+use std::collections::HashSet;
 use std::io::{BufRead, BufReader, Read};
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, WINDOWS_1252};
 use tickwell_model::{Error, Result};
 
 use super::cells::{BLOCK_BYTES, MAX_RECORD_BYTES};
@@ -134,14 +135,32 @@ impl TextInput {
         if valid >= sample.utf8_chunks().filter(|run| !run.invalid().is_empty()).count() {
             return Ok(UTF_8);
         }
-        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-        detector.feed(&sample, false);
-        let encoding = detector.guess(None, Utf8Detection::Deny);
+        let encoding = guess_encoding(&sample);
         let decoded = encoding.decode_without_bom_handling(&sample).0;
         let example = decoded.split([',', ';', '\t', '|', '"', '\r', '\n']).find(|word| !word.is_ascii());
         self.guessed_from = Some(shown(example.unwrap_or_default()));
         Ok(encoding)
     }
+}
+
+/// The detector needs prose. From a unit or a town or two, it may take `µg/m³` for Slovak, so where there is that
+/// little and it reads well as Western European, that is preferred.
+fn guess_encoding(sample: &[u8]) -> &'static Encoding {
+    const FEW_CHARACTERS: usize = 6;
+    const IN_WORDS: &str = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßÀÁÄÅÇÉÍÑÓÖØÚÜ°µ’“–\u{a0}";
+    const AFTER_WORDS: &str = "²³€£§±”®½¼";
+    let western: Vec<char> = WINDOWS_1252.decode_without_bom_handling(sample).0.chars().collect();
+    let distinct: HashSet<&char> = western.iter().filter(|c| !c.is_ascii()).collect();
+    let is_plausible = |pair: &[char]| {
+        pair[0].is_ascii() || IN_WORDS.contains(pair[0]) || (AFTER_WORDS.contains(pair[0]) && !pair[1].is_alphabetic())
+    };
+    let has_runs = western.windows(3).any(|three| three.iter().all(|c| !c.is_ascii()));
+    if distinct.len() <= FEW_CHARACTERS && !has_runs && western.windows(2).all(is_plausible) {
+        return WINDOWS_1252;
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(sample, false);
+    detector.guess(None, Utf8Detection::Deny)
 }
 
 /// The lines that say something about the encoding, from as much of the file as it takes to find enough.

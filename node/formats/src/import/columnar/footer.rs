@@ -1,5 +1,5 @@
 //! Checks a Parquet footer for what would end the process, which no guard can catch: the library builds the schema by
-//! recursion, and reserves memory for as many children as a group claims.
+//! recursion, and reserves memory for as many elements as a list claims.
 //!
 //! The footer is a Thrift struct in the compact protocol. Its field 2 lists the schema's nodes depth first, and a node's
 //! field 5 is the number of its children.
@@ -13,7 +13,7 @@ use tickwell_model::{Error, Result};
 /// A list or a map takes two levels of the schema.
 const MAX_SCHEMA_DEPTH: usize = 2 * MAX_TYPE_DEPTH + 2;
 const MAX_FOOTER_BYTES: u32 = 256 << 20;
-const MAX_THRIFT_DEPTH: usize = 8;
+const MAX_THRIFT_DEPTH: usize = 16;
 const LIST: u8 = 9;
 const STRUCT: u8 = 12;
 
@@ -28,10 +28,7 @@ pub(super) fn check(mut file: &File) -> Result<()> {
     let mut thrift = Thrift(BufReader::new(file.take(length.into())));
     let mut id = 0;
     while let Some(kind) = thrift.field(&mut id)? {
-        if (id, kind) == (2, LIST) {
-            return check_schema(&mut thrift);
-        }
-        thrift.skip(kind, 0)?;
+        if id == 2 { check_schema(&mut thrift)? } else { thrift.skip(kind, 0)? }
     }
     Ok(())
 }
@@ -94,13 +91,19 @@ impl<R: Read> Thrift<R> {
         Ok((if header >> 4 == 15 { self.varint()? } else { (header >> 4).into() }, header & 15))
     }
 
-    /// Knows only the types that a schema has.
+    /// Knows only the types that Parquet uses.
     fn skip(&mut self, kind: u8, depth: usize) -> Result<()> {
         match kind {
             1 | 2 => {}
             3 => drop(self.byte()?),
             4..=6 => drop(self.varint()?),
             8 => (0..self.varint()?).try_for_each(|_| self.byte().map(drop))?,
+            7 => (0..8).try_for_each(|_| self.byte().map(drop))?,
+            LIST if depth < MAX_THRIFT_DEPTH => {
+                // A boolean takes a byte in a list, but none in a struct.
+                let (length, element) = self.list()?;
+                (0..length).try_for_each(|_| self.skip(element.max(3), depth + 1))?;
+            }
             STRUCT if depth < MAX_THRIFT_DEPTH => {
                 while let Some(kind) = self.field(&mut 0)? {
                     self.skip(kind, depth + 1)?;

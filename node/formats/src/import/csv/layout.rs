@@ -9,6 +9,9 @@ use crate::import::infer::time_name_rank;
 
 const MAX_ROWS_ABOVE_DATA: usize = 200;
 const MAX_UNIT_ROWS: usize = 2;
+const UNITS: &str = "s ms us ns sec min h hr m mm cm km ft in mi g mg kg t lb lbs l L ml mL C F K deg degC degF degrees \
+                     Pa hPa kPa MPa bar mbar mb psi V mV kV A mA W kW MW Wh kWh MWh Hz kHz rpm N Nm J dB dBm lux lx ppm \
+                     ppb mph kmh kt kn knots B KB kB MB GB bytes count pcs units percent USD EUR GBP Avg Smp Tot";
 
 /// Indexes into the sample's rows.
 pub(super) struct Layout {
@@ -53,6 +56,13 @@ fn column_classes(sample: &Sample) -> Vec<Class> {
     (0..sample.width).map(class_of).collect()
 }
 
+fn is_unit(text: &str) -> bool {
+    let is_marked =
+        text.starts_with(['(', '[']) || text.contains(['°', '%', '/', 'µ', 'μ', '²', '³', '^', '$', '€', '£']);
+    let is_amount = text.trim_start_matches(['(', '[', '$', '€', '£', '-']).starts_with(|c: char| c.is_ascii_digit());
+    UNITS.split(' ').any(|unit| unit == text) || (is_marked && !is_amount && text.len() <= 24)
+}
+
 struct Table<'a> {
     sample: &'a Sample,
     classes: Vec<Class>,
@@ -89,8 +99,9 @@ impl Table<'_> {
             let names_time = self.typed(row).any(|(column, _, name)| column == Class::Date && time_name_rank(name) > 0);
             let adjoins_data = rows[index + 1..=data].iter().all(|row| !row.after_blank);
             let fits = row.used_width() <= self.sample.width && row.cells.len() + 1 >= self.sample.width;
-            let filled = row.filled().min(self.sample.width);
-            (fits, filled, !row.is_comment, names_time, adjoins_data, words(row), std::cmp::Reverse(*index))
+            let values = self.typed(row).filter(|(column, own, _)| column == own).count();
+            let names = row.filled().min(self.sample.width) - values;
+            (fits, names, !row.is_comment, names_time, adjoins_data, words(row), std::cmp::Reverse(*index))
         };
         // Any other row that touches the data is the header too: better an error about its width than to drop it.
         let touching =
@@ -115,17 +126,15 @@ impl Table<'_> {
             || (counting(row).is_some_and(|all| is_label(all[0])) && next.is_some_and(|next| counting(next).is_none()))
     }
 
+    /// Only what is recognised as units counts: any other odd row may be data with mistakes in it.
     fn is_units(&self, row: &Row) -> bool {
-        let mut typed = self.typed(row);
         let numeric = || self.typed(row).filter(|(column, ..)| *column == Class::Number);
-        let is_unit = |text: &str| text.chars().count() <= 16 && !text.starts_with(|c: char| c.is_ascii_digit());
-        let bracketed = numeric().all(|(.., text)| text.starts_with(['(', '[']));
-        let has_words = numeric().filter(|(_, own, _)| *own == Class::Text).count();
-        let has_dates = self.classes.contains(&Class::Date);
+        let words = || numeric().filter(|(_, own, _)| *own == Class::Text);
+        let units = words().filter(|(.., text)| is_unit(text)).count();
         let only_dashes = numeric().all(|(.., text)| text == "-") && row.filled() == numeric().count();
         row.cells.len() == self.sample.width
-            && typed.all(|(_, own, text)| matches!(own, Class::Text | Class::Missing) && is_unit(text))
-            && ((has_words > 0 && (has_dates || bracketed || has_words > 1)) || (only_dashes && has_dates))
+            && self.typed(row).all(|(_, own, _)| matches!(own, Class::Text | Class::Missing))
+            && ((units > 0 && units * 2 >= words().count()) || (only_dashes && self.classes.contains(&Class::Date)))
     }
 
     /// The header of a table that has only text: the first row that is not a comment or a title.

@@ -25,6 +25,7 @@ pub(super) struct Shape {
     no_header: Option<&'static str>,
     /// The number of rows above the table, and the first one's text.
     above: Option<(usize, String)>,
+    above_may_be_data: bool,
     /// The line of the units, and their text.
     units: Option<(u64, String)>,
 }
@@ -80,6 +81,9 @@ impl Shape {
                 "are named column_1 and so on"
             }),
             above: (layout.first > 0).then(|| (layout.first, line_text(&rows[0]))),
+            above_may_be_data: rows[..layout.first]
+                .iter()
+                .any(|row| !row.is_comment && row.filled() > 1 && row.cells.len() == sample.width),
             units: (layout.unit_rows > 0).then(|| (rows[layout.first + 1].line, line_text(&rows[layout.first + 1]))),
             names,
         };
@@ -107,7 +111,8 @@ impl Shape {
     pub(super) fn report(&self, file: &str, report: &mut Report) {
         if let Some((count, text)) = &self.above {
             let (count, line) = (counted(*count as u64, "line"), self.first_line);
-            report.notes.push(format!(
+            let list = if self.above_may_be_data { &mut report.warnings } else { &mut report.notes };
+            list.push(format!(
                 "{file}: the table starts on line {line}; skipped {count} above it, from {text} (--skip-rows overrides)"
             ));
         }

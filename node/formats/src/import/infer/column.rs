@@ -119,7 +119,7 @@ impl Case<'_> {
             Family::Clock if profile.has_seconds || naming::time_name_rank(self.name) > 0 => {
                 DataType::Time64(TimeUnit::Nanosecond)
             }
-            Family::Nested => profile.shape.data_type(),
+            Family::Nested => self.nested_type(),
             Family::Text => {
                 let mostly = |count: u64| count * 2 >= profile.values && !(all_strings && profile.dates.count == 0);
                 match (&profile.first_not_number, &profile.first_not_date) {
@@ -133,6 +133,17 @@ impl Case<'_> {
             }
             Family::Boolean | Family::Clock | Family::Date => DataType::Utf8,
         })
+    }
+
+    fn nested_type(&mut self) -> DataType {
+        let (data_type, file) = (self.profile.shape.data_type(), self.decider.file);
+        if file.rows == 1 && matches!(&data_type, DataType::List(item) if item.data_type().is_nested()) {
+            let (file, name) = (&file.part.name, shown(self.name));
+            self.report.warnings.push(format!(
+                "{file} is one object, and so one row; if the rows are in {name}, import only that array"
+            ));
+        }
+        data_type
     }
 
     fn number_type(&mut self) -> Result<DataType> {

@@ -61,12 +61,18 @@ impl Numbers {
         use DecimalMark::{Comma, Point};
         let only = if kind == Kind::Literal { Some(Point) } else { self.given_mark };
         let mut fits = [false; 2];
-        // Of the numbers in Rust's spelling, only those like 1.234 have another reading.
-        let surely_point = number::canonical(text).is_some() && text.bytes().nth_back(3) != Some(b'.');
-        for mark in [Point, Comma] {
-            let is_ruled_out = only.map_or(mark == Comma && surely_point && text.contains('.'), |only| only != mark);
-            if !is_ruled_out && let Some(number) = number::parse(text, mark, scratch) {
-                fits[mark as usize] = self.include(number, mark, line, fits[0]);
+        match plain_fraction_digits(text) {
+            // The commonest kind of cell after integers. Only one like 1.234 has a second reading.
+            Some(digits) if self.range.is_none() && only != Some(Comma) && (digits != 3 || only.is_some()) => {
+                (fits[0], self.has_fraction[0]) = (true, true);
+                self.has_negative |= text.starts_with('-');
+            }
+            _ => {
+                for mark in [Point, Comma].into_iter().filter(|mark| only.is_none_or(|only| only == *mark)) {
+                    let again = fits[0];
+                    fits[mark as usize] = number::parse(text, mark, scratch)
+                        .is_some_and(|number| self.include(number, mark, line, again));
+                }
             }
         }
         match fits {
@@ -120,4 +126,14 @@ impl Range {
         (self.min, self.max) = (self.min.min(value), self.max.max(value));
         self.fraction_digits = self.fraction_digits.max(fraction_digits);
     }
+}
+
+/// The number of digits after the point, if `text` is like `-12.5`: short, and with no leading zero.
+#[inline]
+fn plain_fraction_digits(text: &str) -> Option<usize> {
+    let bytes = text.strip_prefix('-').unwrap_or(text).as_bytes();
+    let point = bytes.iter().position(|byte| !byte.is_ascii_digit())?;
+    let fraction = &bytes[point + 1..];
+    let is_plain = bytes[point] == b'.' && (point == 1 || (2..=18).contains(&point) && bytes[0] != b'0');
+    (is_plain && !fraction.is_empty() && fraction.iter().all(u8::is_ascii_digit)).then_some(fraction.len())
 }

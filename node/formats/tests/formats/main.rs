@@ -1,0 +1,12 @@
+mod archives;
+mod columnar;
+mod csv_layout;
+mod dates;
+mod encodings;
+mod existing_table;
+mod export;
+mod json;
+mod keys;
+mod round_trip;
+mod support;
+mod values;
