@@ -15,6 +15,8 @@ use super::Env;
 
 /// Wide rows make shorter batches.
 const BATCH_BYTES: usize = 8 << 20;
+/// Waiting rows are copied out of their blocks before they keep more than this alive.
+const PINNED_BYTES: usize = 16 << 20;
 /// The guessed size of a value whose type has no fixed width.
 const VARIABLE_BYTES: usize = 24;
 
@@ -35,13 +37,31 @@ pub(crate) struct BatchBuilder {
     rows: usize,
     bytes: usize,
     batch_rows: usize,
+    pinned: Pinned,
+}
+
+/// The blocks that the newest parts are slices of.
+#[derive(Default)]
+struct Pinned {
+    parts: usize,
+    bytes: usize,
+    /// The address of the last one, which the next series often lies in too.
+    address: Option<usize>,
 }
 
 impl BatchBuilder {
     /// `tags` has an entry for each column of `schema`: either its value in each series (or group), which is repeated
     /// only when a batch is made, or `None` for a column that is pushed.
     pub(crate) fn new(schema: SchemaRef, tags: Vec<Option<ArrayRef>>, env: &Env) -> Self {
-        Self { schema, tags, parts: VecDeque::new(), rows: 0, bytes: 0, batch_rows: env.batch_rows }
+        Self {
+            schema,
+            tags,
+            parts: VecDeque::new(),
+            rows: 0,
+            bytes: 0,
+            batch_rows: env.batch_rows,
+            pinned: Pinned::default(),
+        }
     }
 
     /// Adds `rows` rows: the columns that are not tags, in order, and the index of their tags.
@@ -50,11 +70,33 @@ impl BatchBuilder {
         let tags: usize = self.tags.iter().flatten().map(|tag| value_bytes(tag, series, 1)).sum();
         let row_bytes = (own.div_ceil(rows.max(1)) + tags).max(1);
         (self.rows, self.bytes) = (self.rows + rows, self.bytes + rows * row_bytes);
-        self.parts.extend((rows > 0).then_some(Part { columns, series, rows, row_bytes }));
+        if rows == 0 {
+            return;
+        }
+        // After a failure the rows stay as they are, and `pop` reports it.
+        if self.pinned.bytes > PINNED_BYTES && self.unpin().is_ok() {
+            self.pinned = Pinned::default();
+        }
+        let address =
+            columns.first().and_then(|first| Some(first.to_data().buffers().first()?.data_ptr().addr().get()));
+        if address.is_none() || address != self.pinned.address {
+            self.pinned.bytes += columns.iter().map(|column| column.get_buffer_memory_size()).sum::<usize>();
+        }
+        (self.pinned.parts, self.pinned.address) = (self.pinned.parts + 1, address);
+        self.parts.push_back(Part { columns, series, rows, row_bytes });
     }
 
-    pub(crate) fn rows(&self) -> usize {
-        self.rows
+    fn unpin(&mut self) -> Result<()> {
+        let first = self.parts.len().saturating_sub(self.pinned.parts);
+        let parts = &mut self.parts.make_contiguous()[first..];
+        for index in 0..parts.first().map_or(0, |part| part.columns.len()) {
+            let (copy, mut offset) = (join(parts, index)?, 0);
+            for part in parts.iter_mut() {
+                part.columns[index] = copy.slice(offset, part.rows);
+                offset += part.rows;
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn is_full(&self) -> bool {
@@ -73,7 +115,7 @@ impl BatchBuilder {
             Some(tag) => repeat(tag, &stretches),
             None => {
                 pushed += 1;
-                join(&parts.iter().map(|part| part.columns[pushed - 1].as_ref()).collect::<Vec<_>>())
+                join(&parts, pushed - 1)
             }
         };
         let columns = self.tags.iter().map(column).collect::<Result<_>>()?;
@@ -96,6 +138,7 @@ impl BatchBuilder {
             parts.push(part);
         }
         (self.rows, self.bytes) = (self.rows - rows, self.bytes - bytes);
+        self.pinned = Pinned { parts: self.parts.len().min(self.pinned.parts), ..Pinned::default() };
         parts
     }
 }
@@ -124,8 +167,9 @@ fn value_bytes(array: &dyn Array, from: usize, rows: usize) -> usize {
     }
 }
 
-fn join(parts: &[&dyn Array]) -> Result<ArrayRef> {
-    match parts {
+fn join(parts: &[Part], column: usize) -> Result<ArrayRef> {
+    let arrays: Vec<_> = parts.iter().map(|part| part.columns[column].as_ref()).collect();
+    match arrays.as_slice() {
         // `concat` would hand back the slice itself.
         [only] if only.get_buffer_memory_size() > 2 * value_bytes(*only, 0, only.len()) + 1024 => {
             let data = only.to_data();
@@ -133,7 +177,7 @@ fn join(parts: &[&dyn Array]) -> Result<ArrayRef> {
             copy.try_extend(0, 0, data.len())?;
             Ok(make_array(copy.freeze()))
         }
-        _ => Ok(concat(parts)?),
+        _ => Ok(concat(&arrays)?),
     }
 }
 

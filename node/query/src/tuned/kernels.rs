@@ -2,6 +2,9 @@
 //!
 //! Floats are compared through integer *keys* in IEEE 754's total order, as Arrow compares them: NaN is above infinity.
 //! Unlike float comparisons, those vectorise without changing the result.
+//!
+//! Release builds have no link-time optimisation, so only `#[inline]` functions are sure to be inlined here. `zip` and
+//! `fold` are not, and would also run without the wider instructions, hence the plain loops.
 
 use std::ops::Range;
 
@@ -13,11 +16,14 @@ use multiversion::multiversion;
 
 /// Independent sums, enough to hide the latency of an addition.
 const LANES: usize = 16;
+/// So few times are counted, without a branch, faster than they are searched.
+const NEAR: usize = 16;
 
 pub(super) trait Native: ArrowNativeTypeOp {
     type Key: Copy + Ord + Send + Sync + 'static;
     const MIN_KEY: Self::Key;
     const MAX_KEY: Self::Key;
+    const IS_FLOAT: bool = false;
 
     fn key(self) -> Self::Key;
 
@@ -36,10 +42,12 @@ macro_rules! integers {
             const MIN_KEY: Self = Self::MIN;
             const MAX_KEY: Self = Self::MAX;
 
+            #[inline(always)]
             fn key(self) -> Self {
                 self
             }
 
+            #[inline(always)]
             fn from_key(key: Self) -> Self {
                 key
             }
@@ -53,13 +61,16 @@ macro_rules! floats {
             type Key = $key;
             const MIN_KEY: $key = <$key>::MIN;
             const MAX_KEY: $key = <$key>::MAX;
+            const IS_FLOAT: bool = true;
 
             /// Flipping all but the sign of a negative float makes it sort as an integer. Doing so twice undoes it.
+            #[inline(always)]
             fn key(self) -> $key {
                 let bits = self.to_bits() as $key;
                 bits ^ ((bits >> (<$key>::BITS - 1)) & <$key>::MAX)
             }
 
+            #[inline(always)]
             fn from_key(key: $key) -> Self {
                 Self::from_bits(Self::from_bits(key as _).key() as _)
             }
@@ -132,8 +143,8 @@ pub(super) fn within<N: Native>(values: &[N], min: N::Key, max: N::Key, inside: 
     let flip = if inside { 0 } else { u64::MAX };
     let (whole, tail) = values.as_chunks::<64>();
     let mut words = vec![0u64; whole.len() + 1];
-    for (word, chunk) in words.iter_mut().zip(whole) {
-        *word = word_within(chunk, min, max) ^ flip;
+    for (index, chunk) in whole.iter().enumerate() {
+        words[index] = word_within(chunk, min, max) ^ flip;
     }
     words[whole.len()] = word_within(tail, min, max) ^ flip;
     BooleanBuffer::new(Buffer::from_vec(words), 0, values.len())
@@ -152,18 +163,24 @@ fn word_within<N: Native>(values: &[N], min: N::Key, max: N::Key) -> u64 {
 #[multiversion(targets("x86_64+avx2+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 pub(super) fn add<N: Native>(values: &[N], segments: &[Segment], sums: &mut [N]) {
     for segment in segments {
-        let (whole, tail) = values[segment.rows.clone()].as_chunks::<LANES>();
+        let values = &values[segment.rows.clone()];
+        // The compiler may reorder a sum of integers itself, and does it better.
+        let (whole, tail) = if N::IS_FLOAT { values.as_chunks::<LANES>() } else { (&[][..], values) };
         let mut sum = N::ZERO;
         if !whole.is_empty() {
             let mut lanes = [N::ZERO; LANES];
             for chunk in whole {
-                for (lane, value) in lanes.iter_mut().zip(chunk) {
-                    *lane = lane.add_wrapping(*value);
+                for lane in 0..LANES {
+                    lanes[lane] = lanes[lane].add_wrapping(chunk[lane]);
                 }
             }
-            sum = lanes.into_iter().fold(sum, N::add_wrapping);
+            for lane in &lanes {
+                sum = sum.add_wrapping(*lane);
+            }
         }
-        sum = tail.iter().copied().fold(sum, N::add_wrapping);
+        for value in tail {
+            sum = sum.add_wrapping(*value);
+        }
         sums[segment.slot] = sums[segment.slot].add_wrapping(sum);
     }
 }
@@ -180,12 +197,30 @@ pub(super) fn extend<N: Native, const GREATEST: bool>(values: &[N], segments: &[
     }
 }
 
-/// The first index from `from` on whose time is at least `end`. It gallops, since the answer is usually near.
-pub(super) fn first_at_or_after(times: &[i64], from: usize, end: i64) -> usize {
-    let (mut low, mut step) = (from, 4);
-    while low + step < times.len() && times[low + step] < end {
-        low += step;
+/// The first index from `from` on whose time is after `last`. It gallops outwards from `guess`: each probe of a block
+/// that is not in the processor's cache costs as much as adding hundreds of values.
+#[inline]
+pub(super) fn first_after(times: &[i64], from: usize, guess: usize, last: i64) -> usize {
+    if guess <= from + NEAR / 2
+        && let Some(near) = times[from..].first_chunk::<NEAR>().filter(|near| near[NEAR - 1] > last)
+    {
+        let mut index = from;
+        for time in near {
+            index += usize::from(*time <= last);
+        }
+        return index;
+    }
+    let guess = guess.max(from).min(times.len());
+    let (mut low, mut high, mut step) = (guess, guess, 1);
+    while low > from && times[low - 1] > last {
+        high = low - 1;
+        low = high.saturating_sub(step).max(from);
         step *= 2;
     }
-    low + times[low..times.len().min(low + step)].partition_point(|time| *time < end)
+    while high < times.len() && times[high] <= last {
+        low = high + 1;
+        high = times.len().min(low + step);
+        step *= 2;
+    }
+    if low == high { low } else { low + times[low..high].partition_point(|time| *time <= last) }
 }

@@ -134,10 +134,6 @@ impl Source {
         matches!((resolved, time), (Expr::Column(column), Some(time)) if column.name == time.name)
     }
 
-    pub(crate) fn time_expr(&self) -> Option<Expr> {
-        Some(column_expr(&self.table_schema().time_column()?.name))
-    }
-
     /// For the time column, or a cast of it to a finer unit: how many steps of `resolved` make one of the column.
     pub(crate) fn time_scale(&self, resolved: &Expr) -> Option<i64> {
         time_filter::scale_of(self, resolved)

@@ -161,6 +161,7 @@ trait Value: Clone + Send + 'static {
 
     fn array(picked: Vec<Option<Self>>, data_type: &DataType) -> Result<ArrayRef>;
 
+    #[inline]
     fn heap_bytes(&self) -> usize {
         0
     }
@@ -208,6 +209,7 @@ impl<V: Value> Pick<V> {
         Box::new(Self { last, times: Vec::new(), values: Vec::new(), heap_bytes: 0 })
     }
 
+    #[inline(always)]
     fn offer(&mut self, slot: usize, time: i64, value: impl FnOnce() -> Result<V>) -> Result<()> {
         if self.values[slot].is_none() || (time >= self.times[slot]) == self.last {
             let value = value()?;

@@ -22,13 +22,15 @@ pub(super) struct Buckets {
     /// Labels count in a unit that is this many times finer than the column's.
     scale: i64,
     label_type: DataType,
+    /// The length of every bucket, if they have one and labels are in the column's unit.
+    width: Option<i64>,
 }
 
 impl Buckets {
     pub(super) fn of(source: &Source, resolved: &Expr, label_type: &DataType) -> Option<Self> {
         let label_type = label_type.clone();
         if source.is_time(resolved) {
-            return Some(Self { bucketing: None, scale: 1, label_type });
+            return Some(Self { bucketing: None, scale: 1, label_type, width: Some(1) });
         }
         let (Expr::ScalarFunction(call), DataType::Timestamp(unit, None)) = (resolved, &label_type) else {
             return None;
@@ -36,7 +38,8 @@ impl Buckets {
         let (bucketing, time) = Bucketing::of_call(call, *unit)?;
         let (scale, column) = (source.time_scale(time)?, source.table_schema().time_column()?);
         let in_label_unit = types::tick_ns(&label_type)?.checked_mul(scale) == types::tick_ns(&column.data_type);
-        in_label_unit.then_some(Self { bucketing: Some(bucketing), scale, label_type })
+        let width = bucketing.fixed().map(|(width, _)| width).filter(|_| scale == 1);
+        in_label_unit.then_some(Self { bucketing: Some(bucketing), scale, label_type, width })
     }
 
     /// Whether every time that `source` may give has a label. Outside some range, such as the years that nanoseconds
@@ -69,8 +72,22 @@ impl Buckets {
         self.find(time).ok_or_else(|| internal_datafusion_err!("the time {time} has no bucket"))
     }
 
+    /// Like [`Self::at`], for a time past the bucket that ends at `last`. It is usually in the next one, which is found
+    /// without a division, and without waiting for `time` to arrive from memory.
+    #[inline]
+    pub(super) fn after(&self, last: i64, time: i64) -> Result<(i64, i64)> {
+        match self.width.and_then(|width| last.checked_add(width)) {
+            Some(next_last) if time <= next_last => Ok((last + 1, next_last)),
+            _ => self.at(time),
+        }
+    }
+
     /// The first time of the bucket with this label.
+    #[inline]
     pub(super) fn start_of(&self, label: i64) -> i64 {
+        if self.scale == 1 {
+            return label;
+        }
         label.div_euclid(self.scale) + i64::from(label.rem_euclid(self.scale) > 0)
     }
 

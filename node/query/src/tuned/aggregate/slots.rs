@@ -2,6 +2,7 @@
 //!
 //! The slots of finished units wait in front of the open unit's until there are enough for a batch.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
@@ -14,7 +15,7 @@ use hashbrown::HashMap;
 use super::accumulator::{Accumulator, accumulator};
 use super::{Key, Shape};
 use crate::tuned::batch::batch;
-use crate::tuned::kernels::{Segment, first_at_or_after};
+use crate::tuned::kernels::{Segment, first_after};
 use crate::tuned::{Chunk, Env, repeat};
 
 /// The most that a slot takes for its label and count, or for one measure.
@@ -72,28 +73,36 @@ impl Slots {
     }
 
     /// The open unit's slot for a bucket, which is added if it is new.
+    #[inline(always)]
     fn slot(&mut self, label: i64) -> usize {
-        let open = &mut self.open;
-        let next = self.labels.len();
-        let slot = if open.greatest_label.is_none_or(|greatest| label > greatest) {
-            open.greatest_label = Some(label);
+        let (next, following) = (self.labels.len(), self.open.previous_slot + 1);
+        let slot = if self.open.greatest_label.is_none_or(|greatest| label > greatest) {
+            self.open.greatest_label = Some(label);
             next
+        } else if self.labels.get(following) == Some(&label) {
+            following
         } else {
-            let near = [open.previous_slot + 1, open.previous_slot, open.first_slot];
-            near.into_iter().find(|slot| self.labels.get(*slot) == Some(&label)).unwrap_or_else(|| {
-                let unindexed = open.first_slot + open.index.len()..next;
-                open.index.extend(unindexed.map(|slot| (self.labels[slot], slot)));
-                let known = open.index.get(&label).copied();
-                self.is_sorted &= known.is_some();
-                known.unwrap_or(next)
-            })
+            self.search(label).unwrap_or(next)
         };
         if slot == next {
             self.labels.push(label);
             self.rows.push(0);
         }
-        open.previous_slot = slot;
+        self.open.previous_slot = slot;
         slot
+    }
+
+    fn search(&mut self, label: i64) -> Option<usize> {
+        let open = &mut self.open;
+        if let Some(near) = [open.previous_slot, open.first_slot].into_iter().find(|slot| self.labels[*slot] == label) {
+            return Some(near);
+        }
+        for slot in open.first_slot + open.index.len()..self.labels.len() {
+            open.index.insert(self.labels[slot], slot);
+        }
+        let known = open.index.get(&label).copied();
+        self.is_sorted &= known.is_some();
+        known
     }
 
     /// Makes the one slot of an aggregate without groups, which has a result even when it has no row.
@@ -122,23 +131,30 @@ impl Slots {
 
     /// Cuts a chunk into a segment for each bucket.
     fn cut(&mut self, chunk: &Chunk) -> Result<()> {
-        let (shape, mut start) = (self.shape.clone(), 0);
         self.segments.clear();
-        while start < chunk.rows {
-            let (label, end) = match &shape.buckets {
-                Some(buckets) => {
-                    let (label, last) = buckets.at(chunk.times[start])?;
-                    let end = last.checked_add(1).map(|end| first_at_or_after(&chunk.times, start + 1, end));
-                    (label, end.unwrap_or(chunk.rows))
-                }
-                None => (0, chunk.rows),
-            };
-            let slot = self.slot(label);
-            self.rows[slot] += (end - start) as i64;
-            self.segments.push(Segment { rows: start..end, slot });
-            start = end;
+        let shape = self.shape.clone();
+        let Some(buckets) = &shape.buckets else {
+            self.add_segment(0, 0..chunk.rows);
+            return Ok(());
+        };
+        let times = &chunk.times[..];
+        let rows_per_tick = (times.len() - 1) as f64 / times[times.len() - 1].abs_diff(times[0]).max(1) as f64;
+        let (mut start, mut from, (mut label, mut last)) = (0, times[0], buckets.at(times[0])?);
+        loop {
+            let guess = ((last.abs_diff(from) as f64 + 0.5) * rows_per_tick).min(times.len() as f64) as usize;
+            let end = first_after(times, start + 1, start + 1 + guess, last);
+            self.add_segment(label, start..end);
+            let Some(time) = times.get(end) else { return Ok(()) };
+            (label, last) = buckets.after(last, *time)?;
+            (start, from) = (end, buckets.start_of(label));
         }
-        Ok(())
+    }
+
+    #[inline(always)]
+    fn add_segment(&mut self, label: i64, rows: Range<usize>) {
+        let slot = self.slot(label);
+        self.rows[slot] += rows.len() as i64;
+        self.segments.push(Segment { rows, slot });
     }
 
     fn resize(&mut self) -> Result<()> {
