@@ -13,7 +13,7 @@ use tickwell_storage::Engine;
 use crate::error::from_df;
 use crate::planning::{PlanCache, States};
 use crate::running::{Registry, contain};
-use crate::statements::{Context, Parameters};
+use crate::statements::{Context, Creations, Parameters};
 use crate::syntax::{self, Source, Statement};
 use crate::{BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session};
 
@@ -22,6 +22,7 @@ pub struct QueryEngine {
     pub(crate) states: Arc<States>,
     pub(crate) plans: PlanCache,
     pub(crate) running: Arc<Registry>,
+    pub(crate) creations: Creations,
     timeout: Option<Duration>,
 }
 
@@ -33,6 +34,7 @@ impl QueryEngine {
             states,
             plans: PlanCache::default(),
             running: Arc::default(),
+            creations: Creations::default(),
             timeout: config.timeout,
         }))
     }

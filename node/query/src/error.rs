@@ -31,7 +31,8 @@ fn classify(error: &DataFusionError) -> Error {
         E::SchemaError(inner, _) => from_schema(inner),
         E::NotImplemented(message) => Error::unsupported(format!("not supported: {}", shortened(message))),
         E::ResourcesExhausted(message) => Error::new(ErrorKind::OutOfMemory, message.as_str()),
-        E::Plan(message) | E::Execution(message) | E::Configuration(message) => Error::invalid(shortened(message)),
+        E::Plan(message) => Error::invalid(shortened(&without_noise(message))),
+        E::Execution(message) | E::Configuration(message) => Error::invalid(shortened(message)),
         // DataFusion reports many a wrong argument as a fault of its own.
         E::Internal(message) => Error::invalid(format!("the query cannot be run: {}", shortened(message))),
         other => Error::internal(other.message()),
@@ -93,6 +94,12 @@ pub(crate) fn from_parser(error: ParserError) -> Error {
 pub(crate) fn from_panic(payload: &(dyn Any + Send)) -> Error {
     let text = payload.downcast_ref::<String>().map(String::as_str).or_else(|| payload.downcast_ref::<&str>().copied());
     Error::internal(format!("the statement failed unexpectedly: {}", shortened(text.unwrap_or("no reason was given"))))
+}
+
+/// A call with the wrong arguments is reported with the failure of every signature that was tried, and then the cause.
+fn without_noise(message: &str) -> String {
+    let cause = message.find("No function matches the given name").map_or(message, |start| &message[start..]);
+    cause.replace("While expanding wildcard, ", "")
 }
 
 /// Some messages quote a whole expression, which may be megabytes long.

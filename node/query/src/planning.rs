@@ -12,7 +12,6 @@ mod cache;
 mod comparisons;
 mod constants;
 mod context;
-mod labels;
 mod literals;
 mod names;
 mod overflow;

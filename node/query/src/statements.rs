@@ -21,6 +21,7 @@ use futures::FutureExt;
 use tickwell_model::{Result, TableName};
 use tickwell_storage::Table;
 
+pub(crate) use load::Creations;
 pub(crate) use parameters::Parameters;
 
 use crate::planning::{Planner, parameter_schema};

@@ -15,6 +15,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result as DfResult, ScalarValue, plan_datafusion_err};
 use datafusion::logical_expr::expr::{InList, Placeholder};
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit};
+use tickwell_model::padded_time;
 use tickwell_model::types::tick_ns;
 
 use super::constants::{Constants, differs_by_run, is_constant};
@@ -137,7 +138,6 @@ impl<'a> Comparisons<'a> {
     }
 
     fn operand(&mut self, constant: &Expr, op: Operator, to: &DataType, site: &Site) -> DfResult<Fitted<Expr>> {
-        // Taking off a cast whose result is of the subject's type would leave nothing to convert the value.
         let source = match unwidened(constant, &site.schema) {
             Some((source, _)) if is_utc_time(to) => written_time(source, &site.schema),
             Some((source, _)) if to.is_integer() => source,
@@ -259,7 +259,9 @@ fn nanoseconds(value: &ScalarValue) -> DfResult<Option<i128>> {
                 "'{text}' is not a time; write it like '2024-01-31 08:00:00' or '2024-01-31T08:00:00Z'"
             )
         };
-        let time = string_to_datetime(&Utc, text).map_err(unreadable)?;
+        let time = string_to_datetime(&Utc, text)
+            .or_else(|_| string_to_datetime(&Utc, &padded_time(text)))
+            .map_err(unreadable)?;
         return Ok(Some(i128::from(time.timestamp()) * 1_000_000_000 + i128::from(time.timestamp_subsec_nanos())));
     }
     let ticks = match value {

@@ -5,6 +5,7 @@
 //! with no match, or with several, is left for DataFusion to report.
 
 mod clauses;
+mod labels;
 mod scope;
 
 use std::ops::ControlFlow;
@@ -12,13 +13,12 @@ use std::ops::ControlFlow;
 use datafusion::common::TableReference;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{
-    ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, ObjectNamePart, OrderBy, Query, Select,
-    SelectItem, SelectItemQualifiedWildcardKind, SetExpr, TableAlias, TableFactor, TableWithJoins, VisitMut,
+    Distinct, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, ObjectNamePart, OrderBy, Query,
+    Select, SelectItem, SelectItemQualifiedWildcardKind, SetExpr, TableAlias, TableFactor, TableWithJoins, VisitMut,
     VisitorMut, WildcardAdditionalOptions,
 };
 use tickwell_model::{Error, Result, names};
 
-use super::labels;
 use scope::{Relation, Scope, respell};
 
 /// The columns of a stored or system table.
@@ -30,21 +30,10 @@ pub(super) fn resolve(query: &mut Query, catalog: Catalog) -> Result<()> {
 
 /// For an expression that reads no table.
 pub(super) fn resolve_constant(expr: &mut Expr) -> Result<()> {
-    let mut found = Subqueries;
-    if expr.visit(&mut found).is_break() {
+    if clauses::has_subquery(expr) {
         return Err(Error::unsupported("a subquery is not allowed here"));
     }
     Resolver { catalog: &|_| Vec::new(), ctes: Vec::new(), scopes: Vec::new() }.expressions(expr, false)
-}
-
-struct Subqueries;
-
-impl VisitorMut for Subqueries {
-    type Break = ();
-
-    fn pre_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {
-        ControlFlow::Break(())
-    }
 }
 
 struct Resolver<'a> {
@@ -81,6 +70,10 @@ impl Resolver<'_> {
                 let columns = self.body(left, None, outermost)?;
                 self.body(right, None, outermost).map(|_| columns)?
             }
+            SetExpr::Values(values) if clauses::has_subquery(values) => {
+                *body = clauses::values_as_selects(values)?;
+                self.body(body, None, false)?
+            }
             SetExpr::Values(values) => {
                 self.expressions(values, false)?;
                 (1..=values.rows.first().map_or(0, |row| row.content.len())).map(|n| format!("column{n}")).collect()
@@ -105,7 +98,10 @@ impl Resolver<'_> {
             self.item(item, &mut columns)?;
         }
         if outermost {
-            labels::label(&mut select.projection, &columns);
+            let relations = &self.scope().relations;
+            labels::label(&mut select.projection, &columns, |name| {
+                relations.iter().any(|relation| relation.name == name)
+            });
         }
         self.scope().aliases.clone_from(&columns);
         self.expressions(&mut select.group_by, false)?;
@@ -113,7 +109,12 @@ impl Resolver<'_> {
         self.expressions(&mut select.named_window, false)?;
         self.expressions(&mut select.qualify, false)?;
         self.expressions(&mut select.distinct, true)?;
-        order_by.map_or(Ok(()), |order_by| self.expressions(order_by, true))?;
+        if let Some(order_by) = order_by {
+            self.expressions(order_by, true)?;
+            if select.distinct == Some(Distinct::Distinct) {
+                labels::order_by_label(order_by, &select.projection);
+            }
+        }
         self.scopes.pop();
         Ok(columns)
     }
@@ -238,7 +239,7 @@ impl VisitorMut for Expressions<'_, '_> {
                 Expr::Function(call) => {
                     last_part(&mut call.name).into_iter().for_each(|name| name.value.make_ascii_lowercase())
                 }
-                other => clauses::keep_precision(other),
+                other => clauses::complete_time(other),
             }
         }
         ControlFlow::Continue(())

@@ -1,12 +1,14 @@
 //! Integer `+`, `-` and `*` that fail on overflow. DataFusion's wrap around, and it has no setting to stop that.
+//!
+//! A chain such as `a * b + c` becomes one call, `checked[*+](a, b, c)`, because planning nested calls takes time that
+//! is cubic in their depth.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use arrow::compute::kernels::numeric;
 use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result as DfResult, internal_err};
-use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{
     BinaryExpr, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ReturnFieldArgs, ScalarFunctionArgs,
     ScalarUDF, ScalarUDFImpl, Signature, Volatility,
@@ -15,16 +17,9 @@ use datafusion::physical_expr_common::datum;
 
 use super::rewrite;
 
-static CHECKED: LazyLock<[(Operator, Arc<ScalarUDF>); 3]> = LazyLock::new(|| {
-    [(Operator::Plus, "checked_add"), (Operator::Minus, "checked_subtract"), (Operator::Multiply, "checked_multiply")]
-        .map(|(op, name)| {
-            (op, Arc::new(Checked { op, name, signature: Signature::any(2, Volatility::Immutable) }.into()))
-        })
-});
-
 /// `plan` has been through type coercion, so both operands have one type.
 pub(super) fn check_plan(plan: LogicalPlan) -> DfResult<LogicalPlan> {
-    let is_arithmetic = |expr: &Expr| matches!(expr, Expr::BinaryExpr(binary) if function(binary.op).is_some());
+    let is_arithmetic = |expr: &Expr| matches!(expr, Expr::BinaryExpr(binary) if can_overflow(binary.op));
     rewrite::expressions(plan, is_arithmetic, |expr, site| Ok(checked(expr, &site.schema)))
 }
 
@@ -32,32 +27,44 @@ pub(super) fn check_expression(expr: Expr, schema: &DFSchema) -> DfResult<Expr> 
     expr.transform_up(|expr| Ok(checked(expr, schema))).data()
 }
 
-fn function(op: Operator) -> Option<&'static Arc<ScalarUDF>> {
-    CHECKED.iter().find(|(checked, _)| *checked == op).map(|(_, function)| function)
+fn can_overflow(op: Operator) -> bool {
+    matches!(op, Operator::Plus | Operator::Minus | Operator::Multiply)
 }
 
 fn checked(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = expr else { return Transformed::no(expr) };
-    let same_integers =
-        || right.get_type(schema).is_ok_and(|of| of.is_integer() && left.get_type(schema).ok() == Some(of));
-    match function(op).filter(|_| same_integers()) {
-        Some(function) => {
-            Transformed::yes(Expr::ScalarFunction(ScalarFunction::new_udf(Arc::clone(function), vec![*left, *right])))
-        }
-        None => Transformed::no(Expr::BinaryExpr(BinaryExpr { left, op, right })),
+    let is_type_of_left = |of: DataType| of.is_integer() && left.get_type(schema).ok() == Some(of);
+    if !(can_overflow(op) && right.get_type(schema).is_ok_and(is_type_of_left)) {
+        return Transformed::no(Expr::BinaryExpr(BinaryExpr { left, op, right }));
     }
+    let earlier = match left.as_ref() {
+        Expr::ScalarFunction(call) => call.func.inner().downcast_ref::<Checked>().map(|chain| (chain, &call.args)),
+        _ => None,
+    };
+    let (mut steps, mut operands) = match earlier {
+        Some((chain, operands)) => (chain.steps.clone(), operands.clone()),
+        None => (Vec::new(), vec![*left]),
+    };
+    steps.push(op);
+    operands.push(*right);
+    let name = format!("checked[{}]", steps.iter().map(Operator::to_string).collect::<String>());
+    Transformed::yes(
+        ScalarUDF::from(Checked { steps, name, signature: Signature::variadic_any(Volatility::Immutable) })
+            .call(operands),
+    )
 }
 
+/// Applies each step to the result so far and the next operand.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Checked {
-    op: Operator,
-    name: &'static str,
+    steps: Vec<Operator>,
+    name: String,
     signature: Signature,
 }
 
 impl ScalarUDFImpl for Checked {
     fn name(&self) -> &str {
-        self.name
+        &self.name
     }
 
     fn signature(&self) -> &Signature {
@@ -68,9 +75,9 @@ impl ScalarUDFImpl for Checked {
         Ok(operands.first().cloned().unwrap_or(DataType::Null))
     }
 
-    fn return_field_from_args(&self, operands: ReturnFieldArgs) -> DfResult<FieldRef> {
-        let [left, right] = operands.arg_fields else { return internal_err!("{} takes two operands", self.name) };
-        Ok(Arc::new(Field::new(self.name, left.data_type().clone(), left.is_nullable() || right.is_nullable())))
+    fn return_field_from_args(&self, call: ReturnFieldArgs) -> DfResult<FieldRef> {
+        let data_type = call.arg_fields.first().map_or(DataType::Null, |first| first.data_type().clone());
+        Ok(Arc::new(Field::new(&self.name, data_type, call.arg_fields.iter().any(|operand| operand.is_nullable()))))
     }
 
     fn is_strict(&self) -> bool {
@@ -78,11 +85,12 @@ impl ScalarUDFImpl for Checked {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DfResult<ColumnarValue> {
-        let [left, right] = call.args.as_slice() else { return internal_err!("{} takes two operands", self.name) };
-        match self.op {
-            Operator::Plus => datum::apply(left, right, numeric::add),
-            Operator::Minus => datum::apply(left, right, numeric::sub),
-            _ => datum::apply(left, right, numeric::mul),
-        }
+        let mut operands = call.args.into_iter();
+        let Some(first) = operands.next() else { return internal_err!("{} has no operand", self.name) };
+        operands.zip(&self.steps).try_fold(first, |result, (operand, step)| match step {
+            Operator::Plus => datum::apply(&result, &operand, numeric::add),
+            Operator::Minus => datum::apply(&result, &operand, numeric::sub),
+            _ => datum::apply(&result, &operand, numeric::mul),
+        })
     }
 }

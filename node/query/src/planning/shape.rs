@@ -7,6 +7,7 @@ use std::fmt::Write;
 
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
+use tickwell_model::padded_time;
 
 use crate::syntax::lexer::{Kind, Lexer, Token};
 use crate::syntax::types::digits_needed;
@@ -96,7 +97,7 @@ fn literal(tokens: &[Token]) -> Option<(ScalarValue, usize)> {
                 6 => DataType::Timestamp(TimeUnit::Microsecond, None),
                 _ => DataType::Timestamp(TimeUnit::Nanosecond, None),
             };
-            (ScalarValue::from(text.as_ref()).cast_to(&data_type).ok()?, 2)
+            (ScalarValue::from(padded_time(&text).as_ref()).cast_to(&data_type).ok()?, 2)
         }
         _ => return None,
     };

@@ -10,15 +10,20 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::ExprPlanner;
-use datafusion::optimizer::{Analyzer, AnalyzerRule, OptimizerConfig};
+use datafusion::optimizer::optimize_projections::OptimizeProjections;
+use datafusion::optimizer::push_down_limit::PushDownLimit;
+use datafusion::optimizer::{Analyzer, AnalyzerRule, Optimizer, OptimizerConfig};
 use datafusion::prelude::SessionConfig;
 use tickwell_model::MemoryUse;
 use tickwell_storage::Engine;
 
 use super::literals::AdaptLiterals;
+use super::rewrite::any_node;
 use crate::memory::BudgetPool;
 use crate::tuned::{self, Snapshots, Tuning};
 use crate::{QueryConfig, timeseries};
+
+const FRUGAL_BATCH_ROWS: usize = 1024;
 
 pub(crate) struct States {
     /// Has every function and rule. It is only ever borrowed.
@@ -29,6 +34,9 @@ pub(crate) struct States {
     /// DataFusion's analyser, which ends in type coercion.
     pub(super) coercion: Analyzer,
     pub(super) later_rules: Vec<Arc<dyn AnalyzerRule + Send + Sync>>,
+    /// The optimiser repeats all its rules until nothing changes, which is half the cost of planning. For a plain query
+    /// over one table a single round is enough, with limits and projections tidied once more at its end.
+    single_round: (Optimizer, Arc<ConfigOptions>),
 }
 
 impl States {
@@ -37,6 +45,7 @@ impl States {
             .with_memory_pool(Arc::new(BudgetPool::new(storage.memory())))
             .with_temp_file_path(storage.temp_dir())
             .with_max_temp_directory_size(u64::MAX)
+            .with_max_spill_merge_fan_in(spills_per_merge(storage, config))
             .build_arc()?;
         let builder = || {
             SessionStateBuilder::new()
@@ -49,7 +58,12 @@ impl States {
         let later_rules = coercion.rules.split_off(Analyzer::new().rules.len());
         let mut expr_planners: Vec<Arc<dyn ExprPlanner>> = vec![Arc::new(AdaptLiterals)];
         expr_planners.extend_from_slice(full.expr_planners());
-        Ok(Self { lean: builder().build(), full, expr_planners, coercion, later_rules })
+        let (mut optimizer, mut options) = (full.optimizer().clone(), full.config_options().as_ref().clone());
+        optimizer.rules.push(Arc::new(PushDownLimit::new()));
+        optimizer.rules.push(Arc::new(OptimizeProjections::new()));
+        options.optimizer.max_passes = 1;
+        let single_round = (optimizer, Arc::new(options));
+        Ok(Self { lean: builder().build(), full, expr_planners, coercion, later_rules, single_round })
     }
 
     pub fn options(&self) -> &Arc<ConfigOptions> {
@@ -64,11 +78,52 @@ impl States {
         state
     }
 
+    /// Slower, but in less memory: small batches, few partitions, and merge joins, which unlike hash joins can spill.
+    pub fn for_frugal_run(&self, tuned: bool) -> SessionState {
+        let mut state = self.for_run(tuned);
+        // DataFusion plans merge joins only when there are at least two partitions.
+        let config = state.config().clone().with_batch_size(FRUGAL_BATCH_ROWS).with_target_partitions(2);
+        *state.config_mut() = config.set_bool("datafusion.optimizer.prefer_hash_join", false);
+        state
+    }
+
     /// Without `now`, no function of the clock can be folded into the plan.
     pub(super) fn optimize(&self, plan: LogicalPlan, now: Option<DateTime<Utc>>) -> DfResult<LogicalPlan> {
-        let config = Optimizing { state: &self.full, now, aliases: Arc::default() };
-        self.full.optimizer().optimize(plan, &config, |_, _| {})
+        let (optimizer, options) = match &self.single_round {
+            (optimizer, options) if is_plain(&plan)? => (optimizer, options),
+            _ => (self.full.optimizer(), self.options()),
+        };
+        optimizer.optimize(plan, &Optimizing { state: &self.full, options, now, aliases: Arc::default() }, |_, _| {})
     }
+}
+
+/// One `SELECT` without joins, windows, `DISTINCT` or subqueries.
+fn is_plain(plan: &LogicalPlan) -> DfResult<bool> {
+    let mut projections = 0;
+    let complex = any_node(plan, |node| {
+        use LogicalPlan::{Aggregate, EmptyRelation, Filter, Limit, Projection, Sort, SubqueryAlias, TableScan};
+        projections += usize::from(matches!(node, Projection(_)));
+        Ok(projections > 1
+            || !matches!(
+                node,
+                Aggregate(_)
+                    | EmptyRelation(_)
+                    | Filter(_)
+                    | Limit(_)
+                    | Projection(_)
+                    | Sort(_)
+                    | SubqueryAlias(_)
+                    | TableScan(_)
+            ))
+    });
+    complex.map(|complex| !complex)
+}
+
+/// A merge takes buffers for as many spill files as it can get, which would leave none for the merges beside it: one
+/// for each thread, and twice that under a join.
+fn spills_per_merge(storage: &Engine, config: &QueryConfig) -> usize {
+    const BYTES_PER_SPILL: usize = 6 << 20;
+    (storage.memory().ceiling(MemoryUse::Queries) / (2 * config.threads.max(1)) / BYTES_PER_SPILL).clamp(4, 128)
 }
 
 fn session_config(storage: &Engine, config: &QueryConfig) -> SessionConfig {
@@ -86,6 +141,7 @@ fn session_config(storage: &Engine, config: &QueryConfig) -> SessionConfig {
 
 struct Optimizing<'a> {
     state: &'a SessionState,
+    options: &'a Arc<ConfigOptions>,
     now: Option<DateTime<Utc>>,
     aliases: Arc<AliasGenerator>,
 }
@@ -100,7 +156,7 @@ impl OptimizerConfig for Optimizing<'_> {
     }
 
     fn options(&self) -> Arc<ConfigOptions> {
-        Arc::clone(self.state.config_options())
+        Arc::clone(self.options)
     }
 
     fn function_registry(&self) -> Option<&dyn FunctionRegistry> {

@@ -1,5 +1,6 @@
 //! Bulk loads: a stream of batches, or files. A table that a load creates is seen only once all its rows are in.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
@@ -7,7 +8,7 @@ use tickwell_formats::{Import, ImportOptions, ImportSource};
 use tickwell_model::names::quote;
 use tickwell_model::{Error, ErrorKind, Result, TableName};
 use tickwell_storage::Table;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Mutex, OwnedMutexGuard, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::Context;
@@ -18,6 +19,21 @@ use crate::{BatchStream, IfExists, Imported, Ingest, Ingested, system};
 
 impl Context<'_> {
     pub async fn ingest(&self, request: Ingest, batches: BatchStream) -> Result<Ingested> {
+        let creates = request.if_exists == IfExists::Append && request.create.is_some();
+        let _turn = if creates { self.turn_to_create(&request.table).await? } else { None };
+        self.store(request, batches).await
+    }
+
+    /// Loads into a table that is not there yet take turns, so that the first creates it and the others append.
+    async fn turn_to_create(&self, name: &TableName) -> Result<Option<OwnedMutexGuard<()>>> {
+        if self.table(name).is_ok() {
+            return Ok(None);
+        }
+        let turn = self.running.guard(async { Ok(self.engine.creations.of(name).lock_owned().await) }).await?;
+        Ok(self.table(name).is_err().then_some(turn))
+    }
+
+    async fn store(&self, request: Ingest, batches: BatchStream) -> Result<Ingested> {
         let Ingest { table: name, if_exists, create, idempotency_key } = request;
         system::check_writable(&name.database)?;
         let existing = tolerate(self.table(&name), create.is_some(), ErrorKind::NotFound)?;
@@ -32,13 +48,7 @@ impl Context<'_> {
         let storage = &self.engine.storage;
         let new = storage.prepare_table(name, spec).await?;
         let loaded = self.load(new.table(), batches, idempotency_key).await?;
-        storage.publish_table(new, if_exists == IfExists::Replace).await.map_err(|error| match error.kind() {
-            ErrorKind::AlreadyExists if if_exists == IfExists::Append => Error::new(
-                ErrorKind::Unavailable,
-                format!("{error}: another load created it first, and nothing was stored; retry"),
-            ),
-            _ => error,
-        })?;
+        storage.publish_table(new, if_exists == IfExists::Replace).await?;
         self.engine.plans.expire(storage.catalog_version());
         Ok(Ingested { created: true, ..loaded })
     }
@@ -64,8 +74,9 @@ impl Context<'_> {
     ) -> Result<Imported> {
         system::check_writable(&table.database)?;
         self.engine.storage.resolve_database(&table.database)?;
+        let _turn = self.turn_to_create(&table).await?;
         let target = tolerate(self.table(&table), true, ErrorKind::NotFound)?.map(|table| table.schema());
-        let if_exists = if target.is_some() { IfExists::Append } else { IfExists::Fail };
+        let creates = target.is_none();
         // The reading thread cannot be dropped with this future, so it is told to stop.
         let abandoned = CancellationToken::new();
         let _stop_reading = abandoned.clone().drop_guard();
@@ -81,13 +92,25 @@ impl Context<'_> {
         let open = blocking(move || Import::open(sources, &options, target.as_deref(), &temp_dir, progress));
         let import = self.running.guard(open).await?;
 
-        let create = (if_exists == IfExists::Fail).then(|| import.table_spec());
+        let create = creates.then(|| import.table_spec());
         let (batches, finished) = read_ahead(import);
         let request =
             Ingest { table, if_exists: IfExists::Append, create, idempotency_key: self.idempotency_key.clone() };
-        let Ingested { rows, created, warnings: stored } = self.ingest(request, batches).await?;
+        let Ingested { rows, created, warnings: stored } = self.store(request, batches).await?;
         let (notes, warnings) = finished.await.unwrap_or_default();
         Ok(Imported { rows, created, notes, warnings: [warnings, stored].concat() })
+    }
+}
+
+/// A lock for each table that some load is about to create.
+#[derive(Default)]
+pub(crate) struct Creations(parking_lot::Mutex<HashMap<String, Arc<Mutex<()>>>>);
+
+impl Creations {
+    fn of(&self, name: &TableName) -> Arc<Mutex<()>> {
+        let mut locks = self.0.lock();
+        locks.retain(|_, lock| Arc::strong_count(lock) > 1);
+        Arc::clone(locks.entry(name.to_string().to_lowercase()).or_default())
     }
 }
 

@@ -22,7 +22,7 @@ impl Parameters {
         let columns = bound.as_ref().map_or(&[][..], RecordBatch::columns);
         if columns.len() != expected {
             return Err(Error::invalid(format!(
-                "the statement takes {expected} parameters, but {} were given",
+                "the number of parameters is {expected} in the statement, but {} in the request",
                 columns.len()
             )));
         }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::SchemaRef;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DataFusionError, Result as DfResult};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::LogicalPlan;
@@ -63,7 +62,7 @@ impl Context<'_> {
     }
 }
 
-/// A hash join cannot spill. One that runs out of memory before the first row gives way to a merge join, which can.
+/// A query that runs out of memory before its first row is tried once more, frugally.
 async fn start(
     states: Arc<States>,
     plan: LogicalPlan,
@@ -73,15 +72,9 @@ async fn start(
     let first = batches.next().await;
     if let Some(Err(error)) = &first
         && matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
-        && plan.exists(|node| Ok(matches!(node, LogicalPlan::Join(join) if !join.on.is_empty())))?
     {
         drop(batches);
-        let mut state = states.for_run(tuned);
-        let options = state.config_mut().options_mut();
-        options.optimizer.prefer_hash_join = false;
-        // DataFusion plans merge joins only when there are partitions to merge in.
-        options.execution.target_partitions = options.execution.target_partitions.max(2);
-        return Ok(open(&plan, &state).await?.boxed());
+        return Ok(open(&plan, &states.for_frugal_run(tuned)).await?.boxed());
     }
     Ok(match first {
         Some(first) => stream::iter([first]).chain(batches).boxed(),

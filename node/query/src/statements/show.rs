@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::ScalarValue;
 use tickwell_model::names::quote;
-use tickwell_model::{Column, Result, TableName, TableSchema};
+use tickwell_model::{Column, Error, Result, TableName, TableSchema};
 
 use super::query::Rows;
 use super::{Context, Parameters};
@@ -44,6 +44,9 @@ impl Context<'_> {
             }
             Show::ResultColumns(query) => return self.result_columns(query),
             Show::CreateTable(name) => {
+                if system::find(&name)?.is_some() {
+                    return Err(Error::invalid(format!("{name} is built in, and has no CREATE TABLE; try DESCRIBE")));
+                }
                 let table = self.table(&name)?;
                 let statement = create_statement(&table.name(), &table.schema(), &self.session.database);
                 return texts(["table_name", "create_statement"], vec![[table.name().table, statement]]);

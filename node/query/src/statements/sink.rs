@@ -113,7 +113,9 @@ fn in_default(error: Error, column: &str) -> Error {
 pub(super) fn named_as(Rows { schema, batches }: Rows, columns: &[&Column]) -> Result<BatchStream> {
     if schema.fields().len() != columns.len() {
         let (found, wanted) = (schema.fields().len(), columns.len());
-        return Err(Error::invalid(format!("the query returns {found} columns, but {wanted} are to be written")));
+        return Err(Error::invalid(format!(
+            "the number of columns is {found} in the query, but {wanted} are to be written"
+        )));
     }
     let renamed = |(field, column): (&FieldRef, &&Column)| Field::new(&column.name, field.data_type().clone(), true);
     let schema = Arc::new(Schema::new(schema.fields().iter().zip(columns).map(renamed).collect::<Vec<_>>()));

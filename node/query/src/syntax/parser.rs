@@ -78,8 +78,13 @@ pub fn parse_table_name(text: &str, default_database: &str) -> Result<TableName>
 
 fn explain(text: &str) -> Result<Statement<'_>> {
     let (mut analyze, mut verbose) = (false, false);
-    for token in Lexer::new(text) {
-        if token.is("ANALYZE") {
+    let mut tokens = Lexer::new(text).peekable();
+    while let Some(token) = tokens.next() {
+        // PostgreSQL's `EXPLAIN (ANALYZE, VERBOSE)`.
+        let opens_options = token.is("(") && tokens.peek().is_some_and(|next| next.is_any(&["ANALYZE", "VERBOSE"]));
+        if opens_options || token.is_any(&[",", ")"]) {
+            continue;
+        } else if token.is("ANALYZE") {
             analyze = true;
         } else if token.is("VERBOSE") {
             verbose = true;

@@ -1,10 +1,14 @@
 //! Syntax that sqlparser reads but DataFusion would pass over in silence, or misread.
 
-use datafusion::sql::sqlparser::ast::{
-    DataType, Expr, Fetch, GroupByExpr, LimitClause, Query, Select, TableFactor, TypedString, Value,
-};
-use tickwell_model::{Error, Result};
+use std::ops::ControlFlow;
 
+use datafusion::sql::sqlparser::ast::{
+    DataType, Expr, Fetch, GroupByExpr, Ident, LimitClause, Query, Select, SelectFlavor, SelectItem, SetExpr,
+    SetOperator, SetQuantifier, TableFactor, TypedString, Value, Values, Visit, visit_expressions,
+};
+use tickwell_model::{Error, ErrorKind, Result, padded_time};
+
+use crate::syntax::parse_query;
 use crate::syntax::types::digits_needed;
 
 fn refuse<const N: usize>(clauses: [(bool, &str); N]) -> Result<()> {
@@ -36,9 +40,13 @@ fn fetch_as_limit(query: &mut Query) {
     }
 }
 
-pub(super) fn check_select(select: &Select) -> Result<()> {
+pub(super) fn check_select(select: &mut Select) -> Result<()> {
+    if select.flavor == SelectFlavor::FromFirstNoSelect {
+        (select.flavor, select.projection) = (SelectFlavor::Standard, vec![SelectItem::Wildcard(Default::default())]);
+    }
     let (GroupByExpr::All(modifiers) | GroupByExpr::Expressions(_, modifiers)) = &select.group_by;
     refuse([
+        (select.projection.is_empty(), "SELECT without columns"),
         (select.into.is_some(), "SELECT INTO (use CREATE TABLE ... AS)"),
         (select.prewhere.is_some(), "PREWHERE"),
         (!select.connect_by.is_empty(), "CONNECT BY"),
@@ -61,17 +69,56 @@ pub(super) fn check_factor(factor: &TableFactor) -> Result<()> {
     }
 }
 
-/// `TIMESTAMP` means milliseconds, but a literal that is written with more digits keeps them.
-pub(super) fn keep_precision(expr: &mut Expr) {
+/// A literal time may leave out its seconds. `TIMESTAMP` means milliseconds, but one with more digits keeps them.
+pub(super) fn complete_time(expr: &mut Expr) {
     let (data_type, literal) = match expr {
-        Expr::TypedString(TypedString { data_type, value, .. }) => (data_type, &*value),
-        Expr::Cast { data_type, expr, .. } => match &**expr {
+        Expr::TypedString(TypedString { data_type, value, .. }) => (data_type, value),
+        Expr::Cast { data_type, expr, .. } => match &mut **expr {
             Expr::Value(value) => (data_type, value),
             _ => return,
         },
         _ => return,
     };
-    if let (DataType::Timestamp(digits @ None, _), Value::SingleQuotedString(text)) = (data_type, &literal.value) {
+    let Value::SingleQuotedString(text) = &mut literal.value else { return };
+    if let DataType::Timestamp(digits @ None, _) = data_type {
         *digits = Some(digits_needed(text)).filter(|needed| *needed > 3);
     }
+    if matches!(data_type, DataType::Timestamp(..) | DataType::Datetime(_) | DataType::Date) {
+        *text = padded_time(text).into_owned();
+    }
+}
+
+pub(super) fn has_subquery(tree: &impl Visit) -> bool {
+    let found = |expr: &Expr| match expr {
+        Expr::Subquery(_) | Expr::Exists { .. } | Expr::InSubquery { .. } => ControlFlow::Break(()),
+        _ => ControlFlow::Continue(()),
+    };
+    visit_expressions(tree, found).is_break()
+}
+
+/// DataFusion evaluates `VALUES` before any subquery has run, so rows that hold one become a union of `SELECT`s.
+pub(super) fn values_as_selects(values: &Values) -> Result<SetExpr> {
+    const MAX_ROWS: usize = 500;
+    if values.rows.len() > MAX_ROWS {
+        return Err(Error::new(ErrorKind::TooLarge, format!("VALUES with a subquery has at most {MAX_ROWS} rows")));
+    }
+    let blank = *parse_query("SELECT 1")?.body;
+    let selects = values.rows.iter().map(|row| {
+        let mut body = blank.clone();
+        if let SetExpr::Select(select) = &mut body {
+            let item = |(expr, n): (&Expr, usize)| SelectItem::ExprWithAlias {
+                expr: expr.clone(),
+                alias: Ident::new(format!("column{n}")),
+            };
+            select.projection = row.content.iter().zip(1..).map(item).collect();
+        }
+        body
+    });
+    let union = |left, right| SetExpr::SetOperation {
+        left: Box::new(left),
+        op: SetOperator::Union,
+        set_quantifier: SetQuantifier::All,
+        right: Box::new(right),
+    };
+    selects.reduce(union).ok_or_else(|| Error::invalid("VALUES needs a row"))
 }
