@@ -40,7 +40,7 @@ pub(crate) fn backfill(column: &Column, rows: usize) -> Result<ArrayRef> {
     Ok(take(&value, &UInt32Array::from(vec![0; rows]), None)?)
 }
 
-/// The values of a time column.
+/// The values of a time column, or the bits of any other of eight bytes a value.
 pub(crate) fn time_values(array: &ArrayRef) -> ScalarBuffer<i64> {
     match array.data_type() {
         DataType::Date32 => array.as_primitive::<Date32Type>().values().iter().map(|day| i64::from(*day)).collect(),

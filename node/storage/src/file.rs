@@ -10,6 +10,8 @@
 
 mod encoding;
 mod index;
+mod numbers;
+mod pages;
 mod reader;
 mod repeats;
 mod writer;

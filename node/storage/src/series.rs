@@ -141,11 +141,28 @@ fn split<'a>(codes: &mut [u32], first_rows: &mut Vec<u32>, array: &ArrayRef, byt
     let mut splits: HashMap<(u32, Option<&[u8]>), u32> = HashMap::new();
     for (row, code) in codes.iter_mut().enumerate() {
         let found = value(row);
-        if found != expected[*code as usize] {
+        if !same(found, expected[*code as usize]) {
             *code = *splits.entry((*code, found)).or_insert_with(|| {
                 first_rows.push(row as u32);
                 first_rows.len() as u32 - 1
             });
         }
     }
+}
+
+/// Tags are short, and for them a call to `memcmp` costs more than two overlapping loads.
+#[inline(always)]
+fn same(a: Option<&[u8]>, b: Option<&[u8]>) -> bool {
+    fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
+    }
+    let (Some(a), Some(b)) = (a, b) else { return a.is_none() && b.is_none() };
+    a.len() == b.len()
+        && match a.len() {
+            2..4 => same_ends::<2>(a, b),
+            4..8 => same_ends::<4>(a, b),
+            8..16 => same_ends::<8>(a, b),
+            16..=32 => same_ends::<16>(a, b),
+            _ => a == b,
+        }
 }

@@ -4,10 +4,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, UInt64Array};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, UInt32Array, UInt64Array, make_array};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::{concat, take};
-use arrow::datatypes::UInt64Type;
+use arrow::datatypes::{ArrowNativeType, UInt64Type};
 use tickwell_model::{ColumnId, Duplicates, Error, Reservation, Result, TableSchema, TimeRange};
 
 use crate::batch::{Batch, Columns, backfill, find, size_of_columns, time_values};
@@ -68,58 +68,71 @@ struct Keys {
     ords: Vec<u64>,
 }
 
+/// Where every input row goes.
+struct Placement {
+    /// For each input row, its place. Rows that are dropped go to the place after the last.
+    places: Vec<u32>,
+    /// Where each series starts, and then the number of rows.
+    offsets: Vec<u32>,
+    /// The rest is in sorted order.
+    times: Vec<i64>,
+    versions: [Vec<u64>; 2],
+    unmerged: bool,
+}
+
 /// `inputs` hold at least one row, and batches of one version come together, in the order written.
 pub(crate) fn sort(context: &Context, schema: &TableSchema, kind: Kind, inputs: &[Input]) -> Result<Arc<SortedRows>> {
     let rows: usize = inputs.iter().map(Input::rows).sum();
     let _scratch = context.charge(rows * 36);
-    let (series, places) = SeriesKeys::union(schema, &inputs.iter().map(Input::series).collect::<Vec<_>>())?;
-    let (mut order, mut offsets) = deal(inputs, &places, series.len(), rows);
-    let mut keys = gather_keys(schema, inputs, rows)?;
-    let policy = schema.options().duplicates;
-    let (mut kept, mut unmerged, mut times) = (0, false, Vec::with_capacity(series.len()));
-    for place in 0..series.len() {
-        let dealt = offsets[place] as usize..offsets[place + 1] as usize;
-        let mut len = dealt.len();
-        if order_series(&mut order[dealt.clone()], &mut keys, kind) {
-            match (kind, policy) {
-                (Kind::Rows, Duplicates::Last) => len = keep_last(&mut order[dealt.clone()], &keys.times),
-                // These depend on every version in between, and some may lie in a staged file or be tombstones.
-                (Kind::Rows, Duplicates::First | Duplicates::LastNonNull) => unmerged = true,
-                (Kind::Rows, Duplicates::All) | (Kind::Deletes, _) => {}
-            }
+    let (series, renumbering) = SeriesKeys::union(schema, &inputs.iter().map(Input::series).collect::<Vec<_>>())?;
+    let (places, offsets) = deal(inputs, &renumbering, series.len(), rows);
+    let times = match schema.time_column() {
+        Some(column) => {
+            let parts = inputs.iter().map(|input| input.column(column.id).map(time_values));
+            scatter(
+                &parts
+                    .collect::<Option<Vec<_>>>()
+                    .ok_or_else(|| Error::internal("written rows lack their time column"))?,
+                &places,
+                rows,
+            )
         }
-        order.copy_within(dealt.start..dealt.start + len, kept);
-        times.push(TimeRange::new(keys.times[order[kept] as usize], keys.times[order[kept + len - 1] as usize]));
-        offsets[place] = kept as u32;
-        kept += len;
-    }
-    offsets[series.len()] = kept as u32;
-    order.truncate(kept);
+        None => vec![0; rows],
+    };
+    let in_order = offsets.windows(2).all(|ends| times[ends[0] as usize..ends[1] as usize].is_sorted_by(|a, b| a < b));
+    let placement = match in_order {
+        true => Placement { versions: scatter_versions(inputs, &places), places, offsets, times, unmerged: false },
+        false => reorder(schema, kind, inputs, &places, offsets, times),
+    };
 
+    let Placement { places, offsets, times, versions: [seqs, ords], unmerged } = placement;
+    let bounds: Vec<TimeRange> =
+        offsets.windows(2).map(|ends| TimeRange::new(times[ends[0] as usize], times[ends[1] as usize - 1])).collect();
     let summary = Summary {
         kind,
-        rows: kept as u64,
+        rows: times.len() as u64,
         series: series.len() as u64,
-        time: times.iter().fold(TimeRange::EMPTY, |all, time| all.union(*time)),
+        time: bounds.iter().fold(TimeRange::EMPTY, |all, time| all.union(*time)),
         oldest: inputs.iter().map(|input| input.versions().0).min().unwrap_or_default(),
         newest: inputs.iter().map(|input| input.versions().1).max().unwrap_or_default(),
         unmerged,
     };
-    let columns = gather_columns(schema, kind, inputs, keys, &UInt32Array::from(order))?;
-    let index = SeriesIndex { keys: series, offsets, times };
+    let mut columns: Columns =
+        vec![(ColumnId::SEQ, Arc::new(UInt64Array::from(seqs))), (ColumnId::ORD, Arc::new(UInt64Array::from(ords)))];
+    columns.extend(place_columns(schema, kind, inputs, &places, times.into())?);
+    let index = SeriesIndex { keys: series, offsets, times: bounds };
     let memory = context.charge(index.bytes() + size_of_columns(&columns));
     Ok(Arc::new(SortedRows { uid: next_uid(), summary, index, columns, _memory: memory }))
 }
 
-/// The input rows grouped by series, each group in input order, and where each group starts.
-fn deal(inputs: &[Input], places: &[Vec<u32>], series: usize, rows: usize) -> (Vec<u32>, Vec<u32>) {
+/// Each input row's place when rows are grouped by series and otherwise left in order, and where each group starts.
+fn deal(inputs: &[Input], renumbering: &[Vec<u32>], series: usize, rows: usize) -> (Vec<u32>, Vec<u32>) {
     let mut codes: Vec<u32> = Vec::with_capacity(rows);
-    for (input, places) in inputs.iter().zip(places) {
+    for (input, new) in inputs.iter().zip(renumbering) {
         match input {
-            Input::Written(batch, _) => codes.extend(batch.codes.iter().map(|code| places[*code as usize])),
+            Input::Written(batch, _) => codes.extend(batch.codes.iter().map(|code| new[*code as usize])),
             Input::Sorted(sorted) => {
-                places
-                    .iter()
+                new.iter()
                     .enumerate()
                     .for_each(|(old, new)| codes.extend(std::iter::repeat_n(*new, sorted.index.rows(old).len())));
             }
@@ -128,36 +141,90 @@ fn deal(inputs: &[Input], places: &[Vec<u32>], series: usize, rows: usize) -> (V
     let mut offsets = vec![0u32; series + 1];
     codes.iter().for_each(|code| offsets[*code as usize + 1] += 1);
     (0..series).for_each(|place| offsets[place + 1] += offsets[place]);
-    let (mut next, mut order) = (offsets.clone(), vec![0; rows]);
-    for (code, row) in codes.iter().zip(0..) {
+    let mut next = offsets.clone();
+    for code in &mut codes {
         let slot = &mut next[*code as usize];
-        order[*slot as usize] = row;
+        *code = *slot;
         *slot += 1;
     }
-    (order, offsets)
+    (codes, offsets)
 }
 
-fn gather_keys(schema: &TableSchema, inputs: &[Input], rows: usize) -> Result<Keys> {
-    let mut keys =
-        Keys { times: Vec::with_capacity(rows), seqs: Vec::with_capacity(rows), ords: Vec::with_capacity(rows) };
+/// The values of `parts`, each at its place among `rows`.
+fn scatter<T: ArrowNativeType>(parts: &[ScalarBuffer<T>], mut places: &[u32], rows: usize) -> Vec<T> {
+    let mut out = vec![T::default(); rows + 1];
+    for part in parts {
+        part.iter().zip(places).for_each(|(value, place)| out[*place as usize] = *value);
+        places = &places[part.len()..];
+    }
+    out.pop();
+    out
+}
+
+fn scatter_versions(inputs: &[Input], places: &[u32]) -> [Vec<u64>; 2] {
+    let version = inputs[0].versions().0;
+    if inputs.iter().all(|input| input.versions().0 == version && input.column(ColumnId::SEQ).is_none()) {
+        return [version.seq, version.first_ord()].map(|value| vec![value; places.len()]);
+    }
+    gather_versions(inputs).map(|values| scatter(&[values.into()], places, places.len()))
+}
+
+/// `__seq` and `__ord` in input order.
+fn gather_versions(inputs: &[Input]) -> [Vec<u64>; 2] {
+    let mut versions = [Vec::new(), Vec::new()];
     for input in inputs {
-        let end = keys.times.len() + input.rows();
-        match schema.time_column().map(|column| input.column(column.id)) {
-            Some(Some(array)) => keys.times.extend_from_slice(&time_values(array)),
-            Some(None) => return Err(Error::internal("written rows lack their time column")),
-            None => keys.times.resize(end, 0),
-        }
         let version = input.versions().0;
-        for (id, values, written) in
-            [(ColumnId::SEQ, &mut keys.seqs, version.seq), (ColumnId::ORD, &mut keys.ords, version.first_ord())]
+        for (values, (id, written)) in
+            versions.iter_mut().zip([(ColumnId::SEQ, version.seq), (ColumnId::ORD, version.first_ord())])
         {
             match input.column(id) {
                 Some(array) => values.extend_from_slice(array.as_primitive::<UInt64Type>().values()),
-                None => values.resize(end, written),
+                None => values.resize(values.len() + input.rows(), written),
             }
         }
     }
-    Ok(keys)
+    versions
+}
+
+/// For each place, the input row that goes there.
+fn invert(places: &[u32], rows: usize) -> Vec<u32> {
+    scatter(&[(0..places.len() as u32).collect()], places, rows)
+}
+
+/// Finishes the sort when some series has late rows or equal times.
+fn reorder(
+    schema: &TableSchema,
+    kind: Kind,
+    inputs: &[Input],
+    places: &[u32],
+    mut offsets: Vec<u32>,
+    dealt_times: Vec<i64>,
+) -> Placement {
+    let ([seqs, ords], mut order) = (gather_versions(inputs), invert(places, places.len()));
+    let mut keys = Keys { times: places.iter().map(|place| dealt_times[*place as usize]).collect(), seqs, ords };
+    drop(dealt_times);
+    let (series, mut kept, mut unmerged) = (offsets.len() - 1, 0, false);
+    for at in 0..series {
+        let dealt = offsets[at] as usize..offsets[at + 1] as usize;
+        let mut len = dealt.len();
+        if order_series(&mut order[dealt.clone()], &mut keys, kind) {
+            match (kind, schema.options().duplicates) {
+                (Kind::Rows, Duplicates::Last) => len = keep_last(&mut order[dealt.clone()], &keys.times),
+                // These depend on every version in between, and some may lie in a staged file or be tombstones.
+                (Kind::Rows, Duplicates::First | Duplicates::LastNonNull) => unmerged = true,
+                (Kind::Rows, Duplicates::All) | (Kind::Deletes, _) => {}
+            }
+        }
+        order.copy_within(dealt.start..dealt.start + len, kept);
+        offsets[at] = kept as u32;
+        kept += len;
+    }
+    offsets[series] = kept as u32;
+    let mut places = vec![kept as u32; places.len()];
+    order[..kept].iter().zip(0..).for_each(|(row, place)| places[*row as usize] = place);
+    let times = scatter(&[keys.times.into()], &places, kept);
+    let versions = [keys.seqs, keys.ords].map(|values| scatter(&[values.into()], &places, kept));
+    Placement { places, offsets, times, versions, unmerged }
 }
 
 /// Sorts one series' rows and numbers those that nothing else tells apart. Returns whether any share a time.
@@ -192,23 +259,34 @@ fn keep_last(rows: &mut [u32], times: &[i64]) -> usize {
     kept
 }
 
-fn gather_columns(
+fn place_columns(
     schema: &TableSchema,
     kind: Kind,
     inputs: &[Input],
-    keys: Keys,
-    order: &UInt32Array,
+    places: &[u32],
+    times: ScalarBuffer<i64>,
 ) -> Result<Columns> {
-    let hidden = |values: Vec<u64>| take(&UInt64Array::new(ScalarBuffer::from(values), None), order, None);
-    let mut columns = vec![(ColumnId::SEQ, hidden(keys.seqs)?), (ColumnId::ORD, hidden(keys.ords)?)];
-    drop(keys.times);
+    let (rows, mut order, mut columns) = (times.len(), None, Columns::new());
     for column in schema.columns().iter().filter(|column| !column.tag && (kind == Kind::Rows || schema.is_key(column)))
     {
         let values =
             |input: &Input| input.column(column.id).cloned().map_or_else(|| backfill(column, input.rows()), Ok);
         let parts = inputs.iter().map(values).collect::<Result<Vec<_>>>()?;
-        let all = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?;
-        columns.push((column.id, take(&all, order, None)?));
+        // Plain numbers go straight to their places, which saves joining the parts first.
+        let array = if column.data_type.primitive_width() == Some(8) && parts.iter().all(|part| part.null_count() == 0)
+        {
+            let is_time = schema.is_key(column);
+            let values = if is_time {
+                times.clone()
+            } else {
+                scatter(&parts.iter().map(time_values).collect::<Vec<_>>(), places, rows).into()
+            };
+            make_array(ArrayData::builder(column.data_type.clone()).len(rows).add_buffer(values.into_inner()).build()?)
+        } else {
+            let all = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?;
+            take(&all, order.get_or_insert_with(|| UInt32Array::from(invert(places, rows))), None)?
+        };
+        columns.push((column.id, array));
     }
     Ok(columns)
 }

@@ -8,6 +8,9 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::schema::types::ColumnPath;
+use zstd::bulk::Compressor;
+
+use super::numbers::{self, Scheme};
 
 const SAMPLE_ROWS: usize = 8192;
 /// With fewer rows the file is small whatever is chosen.
@@ -23,6 +26,13 @@ pub(super) fn base_properties() -> WriterPropertiesBuilder {
         .set_data_page_row_count_limit(usize::MAX)
 }
 
+/// Who encodes a column, and how.
+#[derive(Clone, Copy)]
+pub(super) enum Choice {
+    Numbers(Scheme),
+    Library(Encoding),
+}
+
 pub(super) fn with_encoding(
     properties: WriterPropertiesBuilder,
     column: &str,
@@ -36,26 +46,37 @@ pub(super) fn with_encoding(
 }
 
 /// The usual best comes first. All are ones that DuckDB and pyarrow read for that type.
-fn candidates(data_type: &DataType) -> &'static [Encoding] {
-    use Encoding::{BYTE_STREAM_SPLIT, DELTA_BINARY_PACKED, DELTA_BYTE_ARRAY, PLAIN, RLE_DICTIONARY};
+fn library_encodings(data_type: &DataType) -> &'static [Encoding] {
+    use Encoding::{BYTE_STREAM_SPLIT, DELTA_BYTE_ARRAY, PLAIN, RLE_DICTIONARY};
     match data_type {
-        DataType::Float32 | DataType::Float64 => &[RLE_DICTIONARY, BYTE_STREAM_SPLIT, PLAIN],
+        DataType::Float32 => &[RLE_DICTIONARY, BYTE_STREAM_SPLIT, PLAIN],
         DataType::Utf8 | DataType::Binary => &[RLE_DICTIONARY, DELTA_BYTE_ARRAY],
         // Some readers refuse the 33-bit deltas that values far apart produce in a 32-bit column.
         DataType::Int32 | DataType::UInt32 => &[RLE_DICTIONARY, PLAIN],
-        other if other.is_integer() || other.is_temporal() => &[DELTA_BINARY_PACKED, RLE_DICTIONARY],
+        other if other.is_integer() || other.is_temporal() => &[Encoding::DELTA_BINARY_PACKED, RLE_DICTIONARY],
         _ => &[RLE_DICTIONARY],
     }
 }
 
-pub(super) fn choose(values: &ArrayRef) -> Encoding {
-    let candidates = candidates(values.data_type());
-    if candidates.len() == 1 || values.len() < MIN_SAMPLE_ROWS {
-        return candidates[0];
+pub(super) fn choose(values: &ArrayRef, compressor: &mut Compressor<'_>) -> Choice {
+    let (schemes, encodings) = (numbers::schemes(values.data_type()), library_encodings(values.data_type()));
+    let usual = schemes.first().map_or(Choice::Library(encodings[0]), |scheme| Choice::Numbers(*scheme));
+    if values.len() < MIN_SAMPLE_ROWS || encodings.len() + schemes.len() == 1 {
+        return usual;
     }
     let sample = values.slice(0, values.len().min(SAMPLE_ROWS));
-    let size = |encoding: &&Encoding| encoded_size(&sample, **encoding).unwrap_or(usize::MAX);
-    *candidates.iter().min_by_key(size).unwrap_or(&candidates[0])
+    // The other schemes give zstd eight times the bytes to work through, both ways, so they must win clearly.
+    let cost = |scheme: &&Scheme| {
+        let size = numbers::encode(&sample, **scheme).map_or(0, |pages| pages.size(compressor));
+        size * if matches!(scheme, Scheme::ByteStreamSplit | Scheme::Plain) { 11 } else { 10 }
+    };
+    let by_library = || encodings.iter().min_by_key(|encoding| encoded_size(&sample, **encoding).unwrap_or(usize::MAX));
+    schemes
+        .iter()
+        .min_by_key(cost)
+        .map(|scheme| Choice::Numbers(*scheme))
+        .or_else(|| by_library().map(|encoding| Choice::Library(*encoding)))
+        .unwrap_or(usual)
 }
 
 fn encoded_size(sample: &ArrayRef, encoding: Encoding) -> Option<usize> {

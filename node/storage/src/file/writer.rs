@@ -1,5 +1,6 @@
 //! Turns sorted runs of rows into blocks, and blocks into stored files.
 
+mod block;
 mod builder;
 
 use std::ops::Range;
@@ -7,9 +8,9 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::compute::concat;
-use parquet::basic::Encoding;
 use tickwell_model::{ColumnId, Error, Result, TableSchema, TimeRange};
 
+use self::block::BlockEncoder;
 use self::builder::FileBuilder;
 use super::DataFile;
 use crate::context::Context;
@@ -63,7 +64,7 @@ pub(crate) struct RunWriter<'a> {
     pending_rows: usize,
     pending_bytes: usize,
     row_bytes: usize,
-    encodings: Option<Vec<Encoding>>,
+    encoder: Option<BlockEncoder>,
     file: Option<FileBuilder>,
     written: Vec<Arc<DataFile>>,
 }
@@ -93,7 +94,7 @@ impl<'a> RunWriter<'a> {
             pending_rows: 0,
             pending_bytes: 0,
             row_bytes: 1,
-            encodings: None,
+            encoder: None,
             file: None,
             written: Vec::new(),
         }
@@ -138,14 +139,15 @@ impl<'a> RunWriter<'a> {
             Ok((self.columns[position], concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?))
         };
         let block = (0..self.columns.len()).map(join).collect::<Result<Vec<_>>>()?;
-        let encodings = self
-            .encodings
-            .get_or_insert_with(|| block.iter().map(|(_, array)| super::encoding::choose(array)).collect());
+        let encoder = match &mut self.encoder {
+            Some(encoder) => encoder,
+            empty => empty.insert(BlockEncoder::new(self.schema, &block)?),
+        };
         let file = match &mut self.file {
             Some(file) => file,
-            empty => empty.insert(FileBuilder::new(self.context, self.schema, &self.columns, encodings)?),
+            empty => empty.insert(FileBuilder::new(self.context, encoder)?),
         };
-        file.add_block(self.series, &block, &self.stretches, self.pending_bytes)?;
+        file.add_block(encoder, self.series, &block, &self.stretches, self.pending_bytes)?;
         self.pending.clear();
         self.stretches.clear();
         (self.pending_rows, self.pending_bytes) = (0, 0);

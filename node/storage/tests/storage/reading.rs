@@ -5,6 +5,8 @@ use std::sync::Arc;
 use arrow::array::*;
 use arrow::compute::{cast, concat, take};
 use arrow::datatypes::*;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use tickwell_model::{ColumnId, ColumnSpec, Duplicates, TableOptions, TableSpec, TimeRange};
 use tickwell_storage::{Engine, Table};
 
@@ -100,12 +102,8 @@ async fn a_table_without_keys_keeps_every_type_in_arrival_order() {
     }
     arrays.extend([lists, Arc::new(maps.finish()) as ArrayRef]);
     arrays.push(Arc::new(Int64Array::from_iter_values((0..ROWS).map(|n| [i64::MIN, i64::MAX, 0][n as usize % 3]))));
-    let batch =
-        RecordBatch::try_from_iter(arrays.into_iter().enumerate().map(|(at, array)| (format!("c.{at}"), array)))
-            .unwrap();
-    let columns =
-        batch.schema().fields().iter().map(|field| ColumnSpec::new(field.name(), field.data_type().clone())).collect();
-    round_trip(TableSpec { columns, time_column: None, options: TableOptions::new(Duplicates::All) }, batch).await;
+    let (spec, batch) = keyless(arrays);
+    round_trip(spec, batch).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -163,4 +161,42 @@ async fn latest_values_are_read_without_decoding_a_block() {
     let expected = [row("a", 89_997, 89_997.0), row("b", 89_998, 89_998.0), row("c", 89_999, 89_999.0)];
     assert_eq!(latest(&engine.table(&name("t")).unwrap().snapshot(), TimeRange::ALL), expected);
     assert_eq!(engine.stats().cache_misses, 2, "the footer and the layout");
+}
+
+/// Each shape suits another encoding, and each changes part-way, so that later blocks do not suit the one chosen.
+#[tokio::test(flavor = "multi_thread")]
+async fn numbers_of_every_shape_keep_their_bits() {
+    let mut rng = StdRng::seed_from_u64(5);
+    let shapes: [fn(&mut StdRng, u64) -> u64; 6] = [
+        |rng, _| rng.random(),
+        |rng, _| f64::from(rng.random_range(0..100)).to_bits(),
+        |rng, _| (f64::from(rng.random_range(0..3000)) / 100.0).to_bits(),
+        |rng, row| row * 1000 + rng.random_range(0..3),
+        |rng, row| rng.random::<u64>() >> (row / 128 % 64),
+        |rng, _| [f64::NAN, -0.0, 0.0, f64::INFINITY][rng.random_range(0..4)].to_bits(),
+    ];
+    for rows in [9, 129, 32_768 + 1, 70_003] {
+        let mut arrays: Vec<ArrayRef> = Vec::new();
+        for (shape, null_share) in (0..shapes.len()).flat_map(|shape| [(shape, 0.0), (shape, 0.3)]).chain([(0, 1.0)]) {
+            let value = |row: u64| {
+                Some(shapes[(shape + row as usize / 32_768) % shapes.len()](&mut rng, row))
+                    .filter(|_| !rng.random_bool(null_share))
+            };
+            let bits: Vec<Option<u64>> = (0..rows).map(value).collect();
+            arrays.push(Arc::new(bits.iter().map(|bits| bits.map(f64::from_bits)).collect::<Float64Array>()));
+            arrays.push(Arc::new(bits.iter().map(|bits| bits.map(|bits| bits as i64)).collect::<Int64Array>()));
+            arrays.push(Arc::new(UInt64Array::from(bits)));
+        }
+        let (spec, batch) = keyless(arrays);
+        round_trip(spec, batch).await;
+    }
+}
+
+fn keyless(arrays: Vec<ArrayRef>) -> (TableSpec, RecordBatch) {
+    let batch =
+        RecordBatch::try_from_iter(arrays.into_iter().enumerate().map(|(at, array)| (format!("c.{at}"), array)))
+            .unwrap();
+    let columns =
+        batch.schema().fields().iter().map(|field| ColumnSpec::new(field.name(), field.data_type().clone())).collect();
+    (TableSpec { columns, time_column: None, options: TableOptions::new(Duplicates::All) }, batch)
 }

@@ -1,40 +1,25 @@
 //! Builds one Parquet file, with its index, in memory.
 
-use std::sync::Arc;
-
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use arrow::array::{Array, ArrayRef, UInt32Array};
 use arrow::compute::{concat, take};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef, ToByteSlice, UInt64Type};
 use bytes::Bytes;
-use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, compute_leaves};
-use parquet::arrow::{ArrowWriter, PARQUET_FIELD_ID_META_KEY};
-use parquet::basic::Encoding;
-use parquet::errors::ParquetError;
 use parquet::file::metadata::KeyValue;
-use parquet::file::writer::SerializedFileWriter;
-use tickwell_model::{ColumnId, ORD_COLUMN, Reservation, Result, SEQ_COLUMN, TableSchema, TimeRange};
+use tickwell_model::{ColumnId, Reservation, Result, TableSchema, TimeRange};
 
+use super::block::{BlockEncoder, Sink};
 use super::{Origin, Stretch};
-use crate::batch::{Columns, find};
+use crate::batch::Columns;
 use crate::context::Context;
-use crate::file::encoding::{base_properties, with_encoding};
 use crate::file::index::FileIndex;
-use crate::file::reader::{byte_range, leaves_by_column};
-use crate::file::repeats::{self, Repeat};
 use crate::file::{columns_crc, parquet_failure};
 use crate::manifest::{FileMeta, Summary};
 use crate::series::{SeriesIndex, SeriesKeys};
 
-/// A column is written from its repeats if they average at least this many rows.
-const MIN_REPEAT_ROWS: usize = 32;
 /// The index keeps the series' last rows if the series average at least this many.
 const MIN_ROWS_FOR_LAST: usize = 32;
 
 pub(super) struct FileBuilder {
-    parquet: SerializedFileWriter<Vec<u8>>,
-    encoders: ArrowRowGroupWriterFactory,
-    fields: SchemaRef,
-    /// The ids of `fields`.
+    sink: Sink,
     columns: Vec<ColumnId>,
     block_times: Vec<i64>,
     block_bytes: usize,
@@ -48,28 +33,10 @@ pub(super) struct FileBuilder {
 }
 
 impl FileBuilder {
-    /// The file has the tags and the `given` columns in their declared order, and then the hidden ones.
-    pub fn new(context: &Context, schema: &TableSchema, given: &[ColumnId], encodings: &[Encoding]) -> Result<Self> {
-        let declared = schema.columns().iter().filter(|column| column.tag || given.binary_search(&column.id).is_ok());
-        let hidden = [(ColumnId::SEQ, SEQ_COLUMN), (ColumnId::ORD, ORD_COLUMN)]
-            .map(|(id, name)| (id, Field::new(name, DataType::UInt64, false)));
-        let (mut columns, mut fields, mut properties) = (Vec::new(), Vec::new(), base_properties());
-        for (id, mut field) in declared.map(|column| (column.id, column.field())).chain(hidden) {
-            field.metadata_mut().insert(PARQUET_FIELD_ID_META_KEY.to_owned(), id.0.to_string());
-            if let Ok(position) = given.binary_search(&id) {
-                properties = with_encoding(properties, field.name(), encodings[position]);
-            }
-            columns.push(id);
-            fields.push(field);
-        }
-        let fields = Arc::new(Schema::new(fields));
-        let writer = ArrowWriter::try_new(Vec::new(), Arc::clone(&fields), Some(properties.build()));
-        let (parquet, encoders) = writer.and_then(ArrowWriter::into_serialized_writer).map_err(parquet_failure)?;
+    pub fn new(context: &Context, encoder: &BlockEncoder) -> Result<Self> {
         Ok(Self {
-            parquet,
-            encoders,
-            fields,
-            columns,
+            sink: encoder.start_file().map_err(parquet_failure)?,
+            columns: encoder.column_ids(),
             block_times: Vec::new(),
             block_bytes: 0,
             checksums: Vec::new(),
@@ -83,7 +50,7 @@ impl FileBuilder {
 
     /// Counts each column of each block for its metadata, which a wide and well compressed table is mostly made of.
     pub fn bytes(&self) -> usize {
-        self.parquet.bytes_written() + self.checksums.len() * 500 + self.series.len() * 24
+        self.sink.parquet.bytes_written() + self.checksums.len() * 500 + self.series.len() * 24
     }
 
     pub fn series(&self) -> usize {
@@ -96,61 +63,16 @@ impl FileBuilder {
 
     pub fn add_block(
         &mut self,
+        encoder: &mut BlockEncoder,
         series: &SeriesKeys,
         block: &Columns,
         stretches: &[Stretch],
         bytes: usize,
     ) -> Result<()> {
-        self.encode_block(series, block, stretches).map_err(parquet_failure)?;
+        self.checksums.extend(encoder.write(&mut self.sink, series, block, stretches).map_err(parquet_failure)?);
         self.index_block(block, stretches)?;
         self.block_bytes = self.block_bytes.max(bytes);
         self.memory.resize(self.bytes() + bytes);
-        Ok(())
-    }
-
-    fn encode_block(
-        &mut self,
-        series: &SeriesKeys,
-        block: &Columns,
-        stretches: &[Stretch],
-    ) -> Result<(), ParquetError> {
-        let rows: usize = stretches.iter().map(|stretch| stretch.rows).sum();
-        let descriptors = self.parquet.schema_descr().columns().to_vec();
-        let leaves = leaves_by_column(self.parquet.schema_descr());
-        let mut encoders = self.encoders.create_column_writers(self.block_times.len())?.into_iter();
-        let mut group = self.parquet.next_row_group()?;
-        for ((id, field), leaves) in self.columns.iter().zip(self.fields.fields()).zip(&leaves) {
-            let encoders: Vec<_> = encoders.by_ref().take(leaves.len()).collect();
-            let (tag, given) = (find(series.tags(), *id), find(block, *id));
-            let repeats = match (tag, given) {
-                (Some(tag), _) if stretches.len() * MIN_REPEAT_ROWS <= rows => tag_repeats(tag, stretches),
-                (_, Some(values)) if [ColumnId::SEQ, ColumnId::ORD].contains(id) => integer_repeats(values),
-                _ => None,
-            };
-            if let Some(repeats) = repeats {
-                let (chunk, closed) = repeats::encode(Arc::clone(&descriptors[leaves.start]), &repeats)?;
-                group.append_column(&chunk, closed)?;
-                continue;
-            }
-            let values = match (tag, given) {
-                (Some(tag), _) => {
-                    let places = stretches.iter().flat_map(|stretch| std::iter::repeat_n(stretch.series, stretch.rows));
-                    take(tag, &UInt32Array::from_iter_values(places), None)?
-                }
-                (_, given) => {
-                    Arc::clone(given.ok_or_else(|| ParquetError::General(format!("a block lacks '{}'", field.name())))?)
-                }
-            };
-            for (leaf, mut encoder) in compute_leaves(field, &values)?.iter().zip(encoders) {
-                encoder.write(leaf)?;
-                encoder.close()?.append_to_row_group(&mut group)?;
-            }
-        }
-        let written = group.close()?;
-        self.parquet.flush()?;
-        for range in leaves.iter().map(|leaves| byte_range(&written, leaves)) {
-            self.checksums.push(crc32fast::hash(&self.parquet.inner()[range.start as usize..range.end as usize]));
-        }
         Ok(())
     }
 
@@ -217,13 +139,13 @@ impl FileBuilder {
         }
         .encode()?;
 
-        let tail_offset = self.parquet.bytes_written();
-        self.parquet.write_all(&index)?;
-        self.parquet.append_key_value_metadata(KeyValue::new(
+        let tail_offset = self.sink.parquet.bytes_written();
+        self.sink.parquet.write_all(&index)?;
+        self.sink.parquet.append_key_value_metadata(KeyValue::new(
             "tickwell.index".to_owned(),
             format!("{tail_offset} {}", index.len()),
         ));
-        let bytes = Bytes::from(self.parquet.into_inner().map_err(parquet_failure)?);
+        let bytes = Bytes::from(self.sink.parquet.into_inner().map_err(parquet_failure)?);
         let meta = FileMeta {
             name,
             run,
@@ -245,21 +167,4 @@ fn join(blocks: &[Columns]) -> Result<Columns> {
         Ok((*id, concat(&blocks.iter().map(|block| block[position].1.as_ref()).collect::<Vec<&dyn Array>>())?))
     };
     blocks[0].iter().enumerate().map(column).collect()
-}
-
-fn tag_repeats<'a>(tag: &'a ArrayRef, stretches: &[Stretch]) -> Option<Vec<Repeat<'a>>> {
-    let strings = tag.as_string_opt::<i32>()?;
-    let value = |series: usize| strings.is_valid(series).then(|| strings.value(series).as_bytes());
-    let repeats: Vec<Repeat<'a>> =
-        stretches.iter().map(|stretch| (value(stretch.series as usize), stretch.rows)).collect();
-    // Not every reader accepts an empty dictionary.
-    repeats.iter().any(|(value, _)| value.is_some()).then_some(repeats)
-}
-
-fn integer_repeats(values: &ArrayRef) -> Option<Vec<Repeat<'_>>> {
-    let values = values.as_primitive_opt::<UInt64Type>().filter(|_| cfg!(target_endian = "little"))?.values();
-    let most = values.len() / MIN_REPEAT_ROWS;
-    let repeats: Vec<Repeat<'_>> =
-        values.chunk_by(|a, b| a == b).take(most + 1).map(|same| (Some(same[0].to_byte_slice()), same.len())).collect();
-    (repeats.len() <= most).then_some(repeats)
 }
