@@ -160,6 +160,25 @@ def test_dates_and_integer_tags_of_different_widths(node):
     assert node.sql("SELECT count(*) AS n FROM kept") == [{"n": 3}]
 
 
+def test_both_zeros_are_one_key(pair):
+    sides = [f"(SELECT CAST('{zero}' AS DOUBLE) AS k, 1 AS ts)" for zero in ("-0.0", "0.0")]
+    query = "SELECT q.ts FROM {} t ASOF JOIN {} q MATCH_CONDITION (t.ts >= q.ts) USING (k)".format(*sides)
+    assert pair.node.sql(query) == [{"ts": 1}]
+
+
+def test_overwritten_and_deleted_rows_never_match(node):
+    pair = Pair(node)
+    make_tables(pair, trades=5_000, quotes=150_000)
+    changes = ["DELETE FROM quotes WHERE lot = 2 OR sym = 'b'", "UPDATE quotes SET bid = -bid WHERE lot = 3"]
+    for change in changes:
+        node.sql(change)
+        pair.duck.execute(change)
+    for settle in (node.restart, lambda: node.sql("COMPACT TABLE quotes")):
+        settle()
+        for op in (">=", "<"):
+            check(pair, "t.id, q.ts, q.bid", f"t.ts {op} q.ts", "t.sym = q.sym", operator="SeriesAsofJoin")
+
+
 def test_a_join_larger_than_memory_spills(make_node):
     pair = Pair(make_node("--memory-limit", "128MiB").start())
     make_tables(pair, trades=600_000, quotes=1_500_000)

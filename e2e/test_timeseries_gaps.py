@@ -107,6 +107,11 @@ def test_later_clauses_see_the_added_rows(pair):
     assert values(pair, f"SELECT n AS x FROM ({inner}) g UNION ALL SELECT 2 ORDER BY x") == [1, 1, 2, None, None]
 
 
+def test_a_key_may_be_written_twice(pair):
+    query = f"SELECT locf(max(v)) AS x FROM s GROUP BY host, host, {HOURS}, {HOURS} ORDER BY x"
+    assert values(pair, query) == [1, 1, 1, 7]
+
+
 def test_a_null_time_is_a_row_of_its_own(pair):
     query = "SELECT time_bucket_gapfill(INTERVAL '1 hour', seen) AS b, locf(max(v)) AS x FROM s GROUP BY b ORDER BY b"
     assert values(pair, query) == [1, 7]

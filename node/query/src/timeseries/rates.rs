@@ -39,6 +39,16 @@ struct Change {
 }
 
 impl Change {
+    fn argument_types(&self, given: &[DataType]) -> DfResult<Vec<DataType>> {
+        if let [value, time] = given
+            && (value.is_numeric() || value.is_null())
+            && let Some(time) = time_type(time)
+        {
+            return Ok(vec![DataType::Float64, time]);
+        }
+        plan_err!("{0} takes a number and its TIMESTAMP, as in {0}(requests, ts)", self.name())
+    }
+
     fn samples(&self, args: &AccumulatorArgs, sliding: bool) -> DfResult<Box<dyn Accumulator>> {
         let name = self.name();
         let Some(tick_ns) = args.expr_fields.get(1).and_then(|time| tick_ns(time.data_type())) else {
@@ -65,18 +75,13 @@ impl AggregateUDFImpl for Change {
         &self.signature
     }
 
+    /// Wrong types are left for `return_type` to refuse, since DataFusion would bury an error from here in its own.
     fn coerce_types(&self, given: &[DataType]) -> DfResult<Vec<DataType>> {
-        if let [value, time] = given
-            && (value.is_numeric() || value.is_null())
-            && let Some(time) = time_type(time)
-        {
-            return Ok(vec![DataType::Float64, time]);
-        }
-        plan_err!("{0} takes a number and its TIMESTAMP, as in {0}(requests, ts)", self.name())
+        Ok(self.argument_types(given).unwrap_or_else(|_| given.to_vec()))
     }
 
-    fn return_type(&self, _: &[DataType]) -> DfResult<DataType> {
-        Ok(DataType::Float64)
+    fn return_type(&self, given: &[DataType]) -> DfResult<DataType> {
+        self.argument_types(given).map(|_| DataType::Float64)
     }
 
     fn state_fields(&self, args: StateFieldsArgs) -> DfResult<Vec<FieldRef>> {

@@ -67,18 +67,10 @@ struct TimeBucket {
     signature: Signature,
 }
 
-impl ScalarUDFImpl for TimeBucket {
-    fn name(&self) -> &str {
-        self.name
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
+impl TimeBucket {
     /// A width given as text is read as an interval only when a time follows it, which leaves calls that begin with a
     /// time free for other dialects.
-    fn coerce_types(&self, given: &[DataType]) -> DfResult<Vec<DataType>> {
+    fn argument_types(&self, given: &[DataType]) -> DfResult<Vec<DataType>> {
         let text = |given: &DataType| given.is_string() || given.is_null();
         if let [width, time, zone @ ..] = given
             && (matches!(width, DataType::Interval(_)) || text(width))
@@ -92,9 +84,24 @@ impl ScalarUDFImpl for TimeBucket {
         let name = self.name;
         plan_err!("{name} takes an INTERVAL, a TIMESTAMP or DATE, and optionally the name of a time zone")
     }
+}
+
+impl ScalarUDFImpl for TimeBucket {
+    fn name(&self) -> &str {
+        self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    /// Wrong types are left for `return_type` to refuse, since DataFusion would bury an error from here in its own.
+    fn coerce_types(&self, given: &[DataType]) -> DfResult<Vec<DataType>> {
+        Ok(self.argument_types(given).unwrap_or_else(|_| given.to_vec()))
+    }
 
     fn return_type(&self, given: &[DataType]) -> DfResult<DataType> {
-        Ok(self.coerce_types(given)?.swap_remove(1))
+        Ok(self.argument_types(given)?.swap_remove(1))
     }
 
     fn return_field_from_args(&self, args: ReturnFieldArgs) -> DfResult<FieldRef> {

@@ -5,7 +5,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use datafusion::catalog::Session;
@@ -42,7 +41,7 @@ impl Lookup {
         for (left_key, right_key) in &join.on {
             let (left_type, right_type) =
                 (left_key.get_type(&left.schema).ok()?, right_key.get_type(&right.schema).ok()?);
-            // Pairing takes 0.0 and -0.0 for one key.
+            // 0.0 and -0.0 are one key, and may be two series.
             let common = common_type(&left_type, &right_type).filter(|common| !common.is_floating())?;
             let of_tags = |side: &Source, key| side.resolve(key).filter(|key| side.reads(key) != Reads::Rows);
             let (left_key, right_key) = (of_tags(left, left_key)?, of_tags(&right, right_key)?);
@@ -109,7 +108,8 @@ fn equal_groups(left: &Groups, right: &Groups) -> DfResult<Vec<(usize, usize)>> 
     let converter = RowConverter::new(left.keys.iter().map(|key| SortField::new(key.data_type().clone())).collect())?;
     let (left_keys, right_keys) = (converter.convert_columns(&left.keys)?, converter.convert_columns(&right.keys)?);
     let by_key: HashMap<_, _> = right_keys.iter().zip(0..).collect();
-    let has_null = |group| left.keys.iter().any(|key: &ArrayRef| key.is_null(group));
+    let nulls: Vec<_> = left.keys.iter().filter_map(|key| key.logical_nulls()).collect();
+    let has_null = |group| nulls.iter().any(|nulls| nulls.is_null(group));
     let keys = left_keys.iter().enumerate().filter(|(group, _)| !has_null(*group));
     Ok(keys.filter_map(|(group, key)| Some((group, *by_key.get(&key)?))).collect())
 }

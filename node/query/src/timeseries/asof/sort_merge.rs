@@ -6,9 +6,9 @@ use std::sync::Arc;
 use arrow::compute::SortOptions;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result as DfResult, internal_err, plan_datafusion_err};
+use datafusion::common::{Result as DfResult, ScalarValue, internal_err, plan_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::{Expr, ExprSchemable, Operator, UserDefinedLogicalNodeCore};
+use datafusion::logical_expr::{Expr, ExprSchemable, Operator, UserDefinedLogicalNodeCore, lit};
 use datafusion::physical_expr::{EquivalenceProperties, LexOrdering, OrderingRequirements, PhysicalSortExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput};
@@ -42,8 +42,12 @@ pub(crate) fn plan(
         // Looking forward in time is looking back in the reverse order.
         let descending = position == join.on.len() && matches!(join.op, Operator::LtEq | Operator::Lt);
         for (order, (expr, schema)) in order.iter_mut().zip([(left, left_schema), (right, right_schema)]) {
-            let expr = compile(&Expr::cast_to(expr.clone(), &common, schema)?, schema)?;
-            order.push(PhysicalSortExpr::new(expr, SortOptions { descending, nulls_first: true }));
+            let mut expr = Expr::cast_to(expr.clone(), &common, schema)?;
+            if common.is_floating() {
+                // A sort tells -0.0 from 0.0, and SQL does not. Adding zero makes them one.
+                expr = expr + lit(ScalarValue::new_zero(&common)?);
+            }
+            order.push(PhysicalSortExpr::new(compile(&expr, schema)?, SortOptions { descending, nulls_first: true }));
         }
     }
     let inputs = [Arc::clone(left), Arc::clone(right)];

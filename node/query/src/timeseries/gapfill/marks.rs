@@ -45,6 +45,17 @@ struct Mark {
     signature: Signature,
 }
 
+impl Mark {
+    fn argument_types(&self, given: &[DataType]) -> DfResult<Vec<DataType>> {
+        match (self.method, given) {
+            (Method::Previous, [any]) => Ok(vec![any.clone()]),
+            (Method::Linear, [number]) if number.is_numeric() || number.is_null() => Ok(vec![DataType::Float64]),
+            (Method::Previous, _) => plan_err!("locf takes one value"),
+            (Method::Linear, _) => plan_err!("interpolate takes one number"),
+        }
+    }
+}
+
 impl ScalarUDFImpl for Mark {
     fn name(&self) -> &str {
         self.method.name()
@@ -54,17 +65,13 @@ impl ScalarUDFImpl for Mark {
         &self.signature
     }
 
+    /// Wrong types are left for `return_type` to refuse, since DataFusion would bury an error from here in its own.
     fn coerce_types(&self, given: &[DataType]) -> DfResult<Vec<DataType>> {
-        match (self.method, given) {
-            (Method::Previous, [any]) => Ok(vec![any.clone()]),
-            (Method::Linear, [number]) if number.is_numeric() || number.is_null() => Ok(vec![DataType::Float64]),
-            (Method::Previous, _) => plan_err!("locf takes one value"),
-            (Method::Linear, _) => plan_err!("interpolate takes one number"),
-        }
+        Ok(self.argument_types(given).unwrap_or_else(|_| given.to_vec()))
     }
 
     fn return_type(&self, given: &[DataType]) -> DfResult<DataType> {
-        Ok(self.coerce_types(given)?.swap_remove(0))
+        Ok(self.argument_types(given)?.swap_remove(0))
     }
 
     fn invoke_with_args(&self, _: ScalarFunctionArgs) -> DfResult<ColumnarValue> {

@@ -7,7 +7,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, Tr
 use datafusion::common::{Column, DFSchema, Result as DfResult, plan_err};
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::utils::{grouping_set_to_exprlist, split_conjunction};
 use datafusion::logical_expr::{Aggregate, Between, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
@@ -66,9 +66,12 @@ fn reject_mark(expr: &Expr) -> DfResult<TreeNodeRecursion> {
 }
 
 fn fill_aggregate(aggregate: Aggregate) -> DfResult<LogicalPlan> {
-    let mut calls = aggregate.group_expr.iter().enumerate().filter_map(|(key, expr)| Some((key, gapfill_call(expr)?)));
-    let Some((key, call)) = calls.next() else { return Ok(LogicalPlan::Aggregate(aggregate)) };
-    if calls.any(|(_, other)| other != call) {
+    // A key that is written twice has one column.
+    let mut keys: Vec<_> = grouping_set_to_exprlist(&aggregate.group_expr)?.into_iter().cloned().collect();
+    let mut calls = keys.iter().enumerate().filter_map(|(key, expr)| Some((key, gapfill_call(expr)?)));
+    let has_sets = aggregate.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_)));
+    let Some((key, call)) = calls.next().filter(|_| !has_sets) else { return Ok(LogicalPlan::Aggregate(aggregate)) };
+    if calls.next().is_some() {
         return plan_err!("a query can be grouped by only one {GAPFILL}");
     }
     let mut grid = call.args.clone();
@@ -77,17 +80,16 @@ fn fill_aggregate(aggregate: Aggregate) -> DfResult<LogicalPlan> {
         return plan_err!("the width and zone of {GAPFILL} must be constants");
     }
     // The optimiser would read such a key's members below the gap filling, and leave them NULL in the added rows.
-    if aggregate.schema.fields().iter().take(aggregate.group_expr.len()).any(|key| key.data_type().is_nested()) {
+    if aggregate.schema.fields().iter().take(keys.len()).any(|key| key.data_type().is_nested()) {
         return plan_err!("a query with {GAPFILL} cannot be grouped by a list, struct or map");
     }
     let mut series = aggregate.schema.columns();
-    series.truncate(aggregate.group_expr.len());
+    series.truncate(keys.len());
     let bucket = series.remove(key);
     let limits = match aggregate.input.as_ref() {
         LogicalPlan::Filter(filter) => limits(&filter.predicate, &time, filter.input.schema()),
         _ => Vec::new(),
     };
-    let mut keys = aggregate.group_expr.clone();
     keys[key] = time_bucket::function().call(call.args.clone()).alias(&bucket.name);
     let plain = LogicalPlan::Aggregate(Aggregate::try_new(aggregate.input, keys, aggregate.aggr_expr)?);
     Ok(GapFill::new(plain, series, bucket, grid, limits)?.into_plan())
