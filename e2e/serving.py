@@ -1,11 +1,15 @@
 """What the tests of the protocols share: metrics, waiting, raw sockets and just enough protobuf."""
 
+import shutil
 import socket
+import subprocess
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 from urllib.parse import urlsplit
+
+import pytest
 
 from harness import Node
 
@@ -34,6 +38,15 @@ def wait_for(condition: Callable[[], object], what: str) -> None:
 
 def wait_for_queries(node: Node, count: int) -> None:
     wait_for(lambda: metrics(node)["tickwell_running_queries"] == count, f"{count} running queries")
+
+
+def isolate(node: Node, namespace: str, setup: str = "true") -> Node:
+    """Makes the node start in a namespace of its own, after the shell command `setup`. Skips where there are none."""
+    unshare = ["unshare", "--map-root-user", f"--{namespace}", "sh", "-c", f'{setup} && exec "$@"', "sh"]
+    if not shutil.which("unshare") or subprocess.run([*unshare, "true"], capture_output=True, check=False).returncode:
+        pytest.skip(f"needs leave to make a {namespace} namespace")
+    node.command = [*unshare, *node.command]
+    return node
 
 
 def connect(url: str) -> socket.socket:

@@ -10,6 +10,7 @@ import pytest
 from pyarrow import flight
 
 from harness import StartError
+from serving import PATIENCE_SECONDS, isolate, wait_for
 
 PASSWORD = "correct: horse é"
 ONE = flight.Ticket(b"SELECT 1")
@@ -34,6 +35,17 @@ def test_without_a_password_only_loopback_is_listened_on(make_node, flag, addres
     # These addresses are reserved for documentation, so even a broken guard could not open a port.
     with pytest.raises(StartError, match="refusing to listen.*TICKWELL_ADMIN_PASSWORD"):
         make_node(flag, address).start()
+
+
+def test_listening_on_every_address_takes_a_password(make_node):
+    # Each node has a network of its own, which nothing else can reach.
+    flags = ["--http-addr", "0.0.0.0:0", "--flight-addr", "0.0.0.0:0"]
+    refused = isolate(make_node(*flags), "net").spawn()
+    assert refused.process.wait(PATIENCE_SECONDS) != 0
+    assert "TICKWELL_ADMIN_PASSWORD" in refused.log()
+    allowed = isolate(make_node(*flags, env={"TICKWELL_ADMIN_PASSWORD": PASSWORD}), "net").spawn()
+    wait_for(lambda: "grpc://" in allowed.log(), "the node to listen")
+    assert allowed.stop() == 0
 
 
 def test_without_a_password_the_customary_login_works_and_a_wrong_one_does_not(node):

@@ -1,6 +1,7 @@
 """Queries, prepared statements and catalog calls, through ADBC's driver and pyarrow.flight."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import adbc_driver_flightsql.dbapi as flightsql
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 import pytest
 from pyarrow import flight
 
-from serving import ENDLESS_ROWS, ENDLESS_WORK, FAILS_LATE, command, field, wait_for_queries
+from serving import ENDLESS_ROWS, ENDLESS_WORK, FAILS_LATE, command, field, metrics, wait_for_queries
 
 TABLE = "CREATE TABLE m (host STRING TAG, ts TIMESTAMP NOT NULL, v DOUBLE, TIMESTAMP KEY(ts))"
 T0 = datetime.fromisoformat("2024-01-01T00:00:00")
@@ -106,6 +107,15 @@ def test_an_unread_result_does_not_block_the_connection(client):
     unread = client.do_get(flight.Ticket(ENDLESS_ROWS))
     assert get(client, "SELECT count(*) AS n FROM generate_series(1, 1000000)").to_pylist() == [{"n": 1_000_000}]
     unread.cancel()
+
+
+def test_results_of_every_size_share_a_connection(client):
+    def total(rows):
+        return pc.sum(get(client, f"SELECT value FROM generate_series(0, {rows})")["value"]).as_py()
+
+    sizes = [0, 30, 2000, 8000, 20_000, 1_000_000] * 30
+    with ThreadPoolExecutor(16) as pool:
+        assert list(pool.map(total, sizes)) == [rows * (rows + 1) // 2 for rows in sizes]
 
 
 def test_warnings_come_in_trailers_and_app_metadata(node):
@@ -239,6 +249,18 @@ def test_a_connection_without_autocommit_is_told_that_there_are_no_transactions(
         connection = flightsql.connect(node.flight_url)
     with connection, connection.cursor() as cursor:
         assert cursor.execute("SELECT 1").fetchall() == [(1,)]
+
+
+def test_a_header_chooses_the_drivers_database_and_ordinary_use_counts_no_error(node):
+    node.sql("CREATE DATABASE lab")
+    options = {"adbc.flight.sql.rpc.call_header.database": "lab"}
+    with flightsql.connect(node.flight_url, autocommit=True, db_kwargs=options) as connection:
+        assert (connection.adbc_current_catalog, connection.adbc_current_db_schema) == ("tickwell", "lab")
+        with connection.cursor() as cursor:
+            cursor.adbc_ingest("t", pa.table({"n": [5]}))
+            assert cursor.execute("SELECT n FROM t").fetchall() == [(5,)]
+    assert node.sql("SELECT n FROM lab.t") == [{"n": 5}]
+    assert not [name for name in metrics(node) if name.startswith("tickwell_errors")]
 
 
 def test_the_driver_reads_the_catalog(node):

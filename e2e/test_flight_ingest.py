@@ -124,6 +124,13 @@ def test_an_early_refusal_reaches_a_driver_that_has_much_more_to_send(node, curs
     assert stored(node) == []
 
 
+def test_the_row_count_leaves_out_rows_that_had_expired(node, cursor):
+    node.sql("CREATE TABLE t (ts TIMESTAMP NOT NULL, TIMESTAMP KEY(ts)) WITH (ttl='1d')")
+    rows = pa.table({"ts": pa.array([0, 2**42], pa.timestamp("ms"))})
+    assert cursor.adbc_ingest("t", rows, mode="append") == 1
+    assert len(put(node, rows, "t")["warnings"]) == 1
+
+
 def test_a_path_names_the_table_to_create_or_append_to(node):
     assert put(node, ROWS, "t") == {"affected_rows": 3, "created": True, "warnings": []}
     assert put(node, ROWS, "public", "t")["created"] is False
@@ -240,3 +247,4 @@ def test_damaged_arrow_data_is_the_clients_error(node, compression):
                 refusals += 1
         assert run(intact).num_rows == 3
     assert refusals > 200
+    assert "panicked" not in node.log()

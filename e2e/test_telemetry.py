@@ -1,17 +1,19 @@
 """Prometheus metrics, and traces as a collector receives them."""
 
 import os
+import socket
 import threading
 from dataclasses import dataclass
 from http.client import IncompleteRead
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import pyarrow as pa
 import pytest
 from pyarrow import flight
 
 from harness import StartError
-from serving import FAILS_LATE, fields, metrics, wait_for
+from serving import FAILS_LATE, PATIENCE_SECONDS, fields, isolate, metrics, wait_for
 
 TRACE, PARENT = "0af7651916cd43dd8448eb211c80319c", "b7ad6b7169203331"
 STATUS_ERROR = 2
@@ -35,6 +37,15 @@ def attributes(pairs):
     return {pair[1][0].decode(): value(fields(pair[2][0])) for pair in map(fields, pairs)}
 
 
+def spans_of(export_request):
+    for resource_spans in map(fields, fields(export_request)[1]):
+        resource = attributes(fields(resource_spans[1][0])[1])
+        for span in (fields(span) for scope in resource_spans[2] for span in fields(scope)[2]):
+            ids = [b"".join(span[number]).hex() for number in (1, 2, 4)]
+            failed = fields(b"".join(span[15]))[3] == [STATUS_ERROR]
+            yield Span(*ids, span[5][0].decode(), attributes(span[9]), failed, resource)
+
+
 class Collector(HTTPServer):
     """Takes OTLP over HTTP, on loopback."""
 
@@ -45,14 +56,7 @@ class Collector(HTTPServer):
         self.status = 200
 
     def spans(self):
-        found = []
-        for resource_spans in (fields(part) for _, _, body in self.requests for part in fields(body)[1]):
-            resource = attributes(fields(resource_spans[1][0])[1])
-            for span in (fields(span) for scope in resource_spans[2] for span in fields(scope)[2]):
-                ids = [b"".join(span[number]).hex() for number in (1, 2, 4)]
-                failed = fields(b"".join(span[15]))[3] == [STATUS_ERROR]
-                found.append(Span(*ids, span[5][0].decode(), attributes(span[9]), failed, resource))
-        return found
+        return [span for _, _, body in self.requests for span in spans_of(body)]
 
 
 class Receiver(BaseHTTPRequestHandler):
@@ -128,6 +132,18 @@ def test_the_memory_limit_is_given_or_a_share_of_the_machine(make_node):
         make_node("--memory-limit", "512").start()
 
 
+@pytest.mark.skipif(not Path("/proc/self/cgroup").exists(), reason="needs Linux")
+@pytest.mark.parametrize(("listed", "file"), [("0::", "memory.max"), (":memory:", "memory/memory.limit_in_bytes")])
+@pytest.mark.parametrize(("container", "expected"), [(600 << 20, 300 << 20), (50 << 20, 64 << 20)])
+def test_the_default_memory_limit_follows_the_cgroup(make_node, listed, file, container, expected):
+    if listed not in Path("/proc/self/cgroup").read_text():
+        pytest.skip("this system does not use that version of cgroups")
+    # Only the node sees these files, which limit nothing.
+    root = "/sys/fs/cgroup"
+    setup = f"mount -t tmpfs none {root} && mkdir {root}/memory && echo {container} > {root}/{file}"
+    assert metrics(isolate(make_node(), "mount", setup).start())["tickwell_memory_limit_bytes"] == expected
+
+
 @pytest.mark.parametrize("protocol", ["http", "flight"])
 def test_a_request_continues_its_callers_trace(make_node, collector, protocol):
     node = make_node("--otlp-endpoint", collector.url, "--log", "error").start()
@@ -175,6 +191,22 @@ def test_the_standard_variables_configure_the_export(make_node, collector):
     assert all(span.resource["service.name"] == "ticks" and span.resource["zone"] == "a" for span in collector.spans())
     assert not any(span.trace == TRACE for span in collector.spans()), "the caller chose not to sample"
     assert "sesame" not in node.log()
+
+
+def test_spans_can_travel_by_grpc(make_node):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(PATIENCE_SECONDS)
+        variables = {"OTEL_EXPORTER_OTLP_PROTOCOL": "grpc", "OTEL_BSP_SCHEDULE_DELAY": "10"}
+        make_node("--otlp-endpoint", f"http://127.0.0.1:{server.getsockname()[1]}", env=variables).start()
+        with server.accept()[0] as connection, connection.makefile("rb") as frames:
+            connection.settimeout(PATIENCE_SECONDS)
+            connection.sendall(bytes([0, 0, 0, 4, 0, 0, 0, 0, 0]))  # HTTP/2's SETTINGS, all left as they are
+            assert frames.read(24).startswith(b"PRI * HTTP/2.0")
+            kind = None
+            while kind != 0:  # DATA
+                head = frames.read(9)
+                kind, payload = head[3], frames.read(int.from_bytes(head[:3]))
+    assert [(span.name, span.resource["service.name"]) for span in spans_of(payload[5:])] == [("/ready", "tickwell")]
 
 
 @pytest.mark.parametrize("switch", [{"OTEL_SDK_DISABLED": "true"}, {"OTEL_TRACES_EXPORTER": "none"}])

@@ -1,4 +1,6 @@
-//! `DoAction`: preparing statements. Closing one does nothing, as the node keeps nothing for it.
+//! `DoAction`. Closing a prepared statement or a session does nothing, as the node keeps nothing for either.
+
+use std::collections::BTreeMap;
 
 use arrow::datatypes::Schema;
 use arrow_flight::sql::{
@@ -9,6 +11,7 @@ use prost::Message;
 use tickwell_model::{Error, ErrorKind, Result};
 
 use super::Caller;
+use super::catalog::CATALOG;
 use super::encode::schema_bytes;
 use super::handle::{Statement, no_transactions, refuse_transaction};
 use super::reply::Answer;
@@ -16,9 +19,38 @@ use crate::headers::shorten;
 
 const PREPARE: &str = "CreatePreparedStatement";
 const CLOSE: &str = "ClosePreparedStatement";
+const GET_OPTIONS: &str = "GetSessionOptions";
+const CLOSE_SESSION: &str = "CloseSession";
+
+// arrow-flight has no types for the session messages of Flight.proto.
+
+#[derive(Clone, Message)]
+struct GetSessionOptionsResult {
+    #[prost(btree_map = "string, message", tag = "1")]
+    session_options: BTreeMap<String, SessionOptionValue>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct SessionOptionValue {
+    #[prost(string, tag = "1")]
+    string_value: String,
+}
+
+#[derive(Clone, Message)]
+struct CloseSessionResult {
+    #[prost(int32, tag = "1")]
+    status: i32,
+}
+
+const SESSION_CLOSED: i32 = 1;
 
 pub(super) fn list() -> Answer {
-    let actions = [(PREPARE, "Checks a statement and returns its handle"), (CLOSE, "Ends the use of a handle")];
+    let actions = [
+        (PREPARE, "Checks a statement and returns its handle"),
+        (CLOSE, "Ends the use of a handle"),
+        (GET_OPTIONS, "Returns the current catalog and schema"),
+        (CLOSE_SESSION, "Ends the use of a connection"),
+    ];
     Answer::of(actions.map(|(name, description)| ActionType { r#type: name.into(), description: description.into() }))
 }
 
@@ -27,9 +59,14 @@ pub(super) async fn do_action(caller: Caller, action: Action) -> Result<Answer> 
         PREPARE => {
             let request = Any::decode(action.body).ok().and_then(|any| any.unpack().ok().flatten());
             let request = request.ok_or_else(|| Error::invalid(format!("the body of {PREPARE} is not its request")))?;
-            let body = prepare(&caller, request).await?.as_any().encode_to_vec();
-            Ok(Answer::of([arrow_flight::Result::new(body)]))
+            Ok(result(prepare(&caller, request).await?.as_any()))
         }
+        GET_OPTIONS => {
+            let options = [("catalog", CATALOG.to_owned()), ("schema", caller.session.database)];
+            let options = options.map(|(name, string_value)| (name.to_owned(), SessionOptionValue { string_value }));
+            Ok(result(GetSessionOptionsResult { session_options: options.into() }))
+        }
+        CLOSE_SESSION => Ok(result(CloseSessionResult { status: SESSION_CLOSED })),
         CLOSE => Ok(Answer::of(None::<arrow_flight::Result>)),
         "BeginTransaction" | "EndTransaction" | "BeginSavepoint" | "EndSavepoint" => Err(no_transactions()),
         "SetSessionOptions" => {
@@ -37,6 +74,10 @@ pub(super) async fn do_action(caller: Caller, action: Action) -> Result<Answer> 
         }
         other => Err(Error::unsupported(format!("there is no action '{}'", shorten(other, 100)))),
     }
+}
+
+fn result(body: impl Message) -> Answer {
+    Answer::of([arrow_flight::Result::new(body.encode_to_vec())])
 }
 
 async fn prepare(

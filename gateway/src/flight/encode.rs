@@ -1,8 +1,8 @@
 //! Results as `FlightData` messages, written field by field so that large columns go to the socket from where they are.
 //!
 //! Small batches are joined, since a client pays for each message, and large ones are cut to fit under the 4 MiB that
-//! gRPC clients accept by default. A slice of a view or a dictionary would bring all its values along, so those are sent
-//! in their plain layout.
+//! gRPC clients accept by default. A slice of a view or a dictionary would bring all its values along, so those are
+//! sent in their plain layout.
 
 use std::sync::Arc;
 

@@ -84,8 +84,8 @@ impl Upload {
     }
 }
 
-/// Counts into `unparsed`. The parser reads for as long as chunks are ready, so each one first yields to it. So does the
-/// end: if that comes in one read with the first boundary, the parser takes the form for incomplete.
+/// Counts into `unparsed`. The parser reads for as long as chunks are ready, so each one first yields to it. So does
+/// the end: if that comes in one read with the first boundary, the parser takes the form for incomplete.
 fn metered(chunks: Chunks, unparsed: Arc<AtomicUsize>) -> impl Stream<Item = Result<Bytes>> {
     let counted = chunks.and_then(move |chunk| {
         let fits = unparsed.fetch_add(chunk.len(), Relaxed) < MAX_UNPARSED_BYTES;

@@ -72,7 +72,8 @@ pub fn init(config: TelemetryConfig) -> Result<TelemetryGuard> {
 fn log_filter(directives: &str) -> Result<EnvFilter> {
     let bad = || {
         Error::invalid(format!(
-            "'{directives}' is not a log filter; write error, warn, info, debug or trace, or a list like warn,tickwell_storage=debug"
+            "'{directives}' is not a log filter; write error, warn, info, debug or trace, \
+             or a list like warn,tickwell_storage=debug"
         ))
     };
     // A lone word that is no level would be read as a module's name, and so a typo would silence the log.
