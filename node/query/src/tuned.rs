@@ -14,6 +14,7 @@ mod cursor;
 mod direct;
 mod exec;
 mod extremes;
+mod first_tag;
 mod kernels;
 mod newest;
 mod node;

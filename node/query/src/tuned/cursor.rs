@@ -1,19 +1,25 @@
 //! Reads one series at a time as chunks: storage's runs, filtered, with the operator's expressions evaluated.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
-use arrow::buffer::ScalarBuffer;
+use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::compute::FilterBuilder;
 use arrow::datatypes::Date32Type;
 use datafusion::common::Result;
 use tickwell_storage::{Reader, SeriesSet};
 
 use super::kernels::values;
-use super::row_expr::Input;
+use super::row_expr::{Input, RowExpr};
 use super::scan::tag;
 use super::{Env, Piece, Scan, repeat};
 use crate::error::to_df;
+
+/// Stretches that are shorter than this on average are faster to copy together than to visit.
+const MIN_STRETCH_ROWS: usize = 48;
+/// Expressions are computed for refused rows too while those are at most one in this many.
+const MAX_WASTE: usize = 8;
 
 /// Rows of one series in time order; never none. Where no row was filtered out, it shares storage's cached blocks.
 pub(crate) struct Chunk {
@@ -22,6 +28,15 @@ pub(crate) struct Chunk {
     /// In the time column's unit. Empty unless times were asked for.
     pub(crate) times: ScalarBuffer<i64>,
     pub(crate) rows: usize,
+}
+
+/// A run, without the columns that only the filter reads.
+struct Passing {
+    stored: Vec<ArrayRef>,
+    rows: usize,
+    /// How many rows pass; and which, unless all do or there is no column.
+    count: usize,
+    mask: Option<BooleanBuffer>,
 }
 
 pub(crate) struct Cursor {
@@ -50,43 +65,71 @@ impl Cursor {
     }
 
     pub(crate) fn next_chunk(&mut self) -> Result<Option<Chunk>> {
-        let Some((stored, rows)) = self.next_passing()? else { return Ok(None) };
-        let mut input = |input| match input {
-            Input::Column(index) => Ok(stored[index].clone()),
-            Input::Tag(id) => repeat(tag(&self.set, id)?, &[(self.series, rows)]),
-        };
-        let columns = self.scan.values.iter().map(|value| value.evaluate(rows, &mut input)).collect::<Result<_>>()?;
-        let times = self.scan.times.map_or_else(|| Vec::new().into(), |index| ticks(&stored[index]));
-        Ok(Some(Chunk { columns, times, rows }))
+        self.next_passing()?.map(|passing| self.compact(passing)).transpose()
+    }
+
+    /// The next chunk, of which only the rows in `stretches` count. Long stretches are left where they lie, which
+    /// spares a copy of every column.
+    pub(super) fn next_stretches(&mut self, stretches: &mut Vec<Range<usize>>) -> Result<Option<Chunk>> {
+        let Some(passing) = self.next_passing()? else { return Ok(None) };
+        let computes = self.scan.values.iter().any(|value| !matches!(value, RowExpr::Input(Input::Column(_))));
+        let Passing { stored, rows, count, mask } = &passing;
+        if let Some(mask) = mask.as_ref().filter(|_| !computes || rows - count <= rows / MAX_WASTE) {
+            let most = count / MIN_STRETCH_ROWS;
+            stretches.clear();
+            stretches.extend(mask.set_slices().take(most + 1).map(|(start, end)| start..end));
+            // An expression may fail for a row that the filter refuses, and is then given only the others.
+            if stretches.len() <= most
+                && let Ok(chunk) = self.evaluate(stored, *rows)
+            {
+                return Ok(Some(chunk));
+            }
+        }
+        stretches.clear();
+        stretches.push(0..*count);
+        self.compact(passing).map(Some)
     }
 
     pub(super) fn has_row(&mut self) -> Result<bool> {
         Ok(self.next_passing()?.is_some())
     }
 
-    /// The next run's rows that pass the filter. Columns that only the filter reads are never copied.
-    fn next_passing(&mut self) -> Result<Option<(Vec<ArrayRef>, usize)>> {
+    /// The next run that has a row which passes the filter.
+    fn next_passing(&mut self) -> Result<Option<Passing>> {
         loop {
             self.env.check()?;
             let Some(run) = self.reader.next_run().map_err(to_df)? else { return Ok(None) };
             let rows = run.rows.len();
             let column = |index: usize| run.columns[index].slice(run.rows.start, rows);
-            let kept = (0..self.scan.kept).map(column);
-            let Some(filter) = &self.scan.filter else { return Ok(Some((kept.collect(), rows))) };
-            let passes = filter.evaluate(rows, &mut |input| match input {
+            let mut input = |input| match input {
                 Input::Column(index) => Ok(column(index)),
                 Input::Tag(id) => repeat(tag(&self.set, id)?, &[(self.series, rows)]),
-            })?;
-            match passes.count_set_bits() {
-                0 => {}
-                count if count == rows || self.scan.kept == 0 => return Ok(Some((kept.collect(), count))),
-                count => {
-                    let predicate = FilterBuilder::new(&passes.into()).optimize().build();
-                    let columns = kept.map(|column| predicate.filter(&column)).collect::<Result<_, _>>()?;
-                    return Ok(Some((columns, count)));
-                }
+            };
+            let mask = self.scan.filter.as_ref().map(|filter| filter.evaluate(rows, &mut input)).transpose()?;
+            let count = mask.as_ref().map_or(rows, BooleanBuffer::count_set_bits);
+            if count > 0 {
+                let stored: Vec<_> = (0..self.scan.kept).map(column).collect();
+                let mask = mask.filter(|_| count < rows && !stored.is_empty());
+                return Ok(Some(Passing { stored, rows, count, mask }));
             }
         }
+    }
+
+    fn compact(&self, Passing { stored, count, mask, .. }: Passing) -> Result<Chunk> {
+        let Some(mask) = mask else { return self.evaluate(&stored, count) };
+        let predicate = FilterBuilder::new(&mask.into()).optimize().build();
+        let columns = stored.iter().map(|column| predicate.filter(column));
+        self.evaluate(&columns.collect::<Result<Vec<_>, _>>()?, count)
+    }
+
+    fn evaluate(&self, stored: &[ArrayRef], rows: usize) -> Result<Chunk> {
+        let mut input = |input| match input {
+            Input::Column(index) => Ok(stored[index].clone()),
+            Input::Tag(id) => repeat(tag(&self.set, id)?, &[(self.series, rows)]),
+        };
+        let columns = self.scan.values.iter().map(|value| value.evaluate(rows, &mut input)).collect::<Result<_>>()?;
+        let times = self.scan.times.map_or_else(|| Vec::new().into(), |index| ticks(&stored[index]));
+        Ok(Chunk { columns, times, rows })
     }
 }
 

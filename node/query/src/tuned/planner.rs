@@ -42,7 +42,8 @@ impl QueryPlanner for Planner {
         }
         let (plan, is_direct) = tune(plan, session)?;
         match TunedNode::of(&plan) {
-            Some(node) => node.to_exec(session),
+            // Nothing above it asks for its order, which is slow to declare.
+            Some(node) => TunedNode { order: Vec::new(), ..node.clone() }.to_exec(session),
             None if is_direct => physical_planner().create_physical_plan(&plan, &Unoptimized(session)).await,
             None => physical_planner().create_physical_plan(&plan, session).await,
         }

@@ -54,10 +54,10 @@ impl Read {
     pub(super) fn node(source: Source, wish: &Wish) -> TunedNode {
         let granted = wish.whole_order().and_then(|order| series_order(&source, order));
         let order = if granted.is_some() { wish.order.clone() } else { Vec::new() };
-        let extent = match (wish.limit, wish.order.first()) {
+        let extent = match (wish.limit.filter(|_| !wish.filtered), wish.order.first()) {
             (Some(rows), first) if granted.is_some() || (first.is_none() && !wish.more_keys) => Extent::First(rows),
             (Some(rows @ 1..=newest::MAX_ROWS), Some((column, options)))
-                if !wish.filtered && source.is_time(&source.outputs[*column]) =>
+                if source.is_time(&source.outputs[*column]) =>
             {
                 Extent::End(if options.descending { End::Newest } else { End::Oldest }, rows)
             }

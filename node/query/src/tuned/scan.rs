@@ -10,6 +10,7 @@ use datafusion::logical_expr::Expr;
 use tickwell_model::{ColumnId, TimeRange};
 use tickwell_storage::{SeriesSet, Snapshot};
 
+use super::first_tag::FirstTag;
 use super::row_expr::{Input, RowExpr};
 use super::row_filter::RowFilter;
 use super::{Cursor, Env, Groups, Piece, Selection, Source};
@@ -21,6 +22,8 @@ pub(super) const FILTER_REDUCTION: usize = 5;
 pub(crate) struct Scan {
     snapshot: Snapshot,
     time: TimeRange,
+    first_tag: Option<FirstTag>,
+    /// All but the one that `first_tag` stands for.
     tag_filters: Vec<RowExpr>,
     keys: Vec<RowExpr>,
     pub(super) filter: Option<RowFilter>,
@@ -44,20 +47,37 @@ impl Scan {
     ) -> Result<Arc<Self>> {
         let time_column = source.table_schema().time_column().filter(|_| times);
         let mut columns: Vec<_> = time_column.iter().map(|column| column.id).collect();
-        let mut compile = |exprs: &[Expr]| -> Result<Vec<_>> {
-            exprs.iter().map(|expr| RowExpr::new(expr, &source.table, &mut columns, session)).collect()
-        };
-        let (tag_filters, keys, values) = (compile(&source.tag_filters)?, compile(keys)?, compile(values)?);
+        let (first_tag, searched) = FirstTag::of(source).unzip();
+        let others = source.tag_filters.iter().enumerate().filter(|(place, _)| Some(*place) != searched);
+        let mut compile = |expr| RowExpr::new(expr, &source.table, &mut columns, session);
+        let tag_filters = others.map(|(_, filter)| compile(filter)).collect::<Result<_>>()?;
+        let keys = keys.iter().map(&mut compile).collect::<Result<_>>()?;
+        let values = values.iter().map(compile).collect::<Result<_>>()?;
         let kept = columns.len();
         let filter = RowFilter::new(source, &mut columns, session)?;
         let (snapshot, times) = (source.table.snapshot(session, &columns)?, time_column.map(|_| 0));
-        Ok(Arc::new(Self { snapshot, time: source.time, tag_filters, keys, filter, values, columns, kept, times }))
+        Ok(Arc::new(Self {
+            snapshot,
+            time: source.time,
+            first_tag,
+            tag_filters,
+            keys,
+            filter,
+            values,
+            columns,
+            kept,
+            times,
+        }))
     }
 
     /// The series that pass the tag filters and may have rows in the time range, in storage order. Blocks.
     pub(crate) fn select(self: &Arc<Self>, env: &Env) -> Result<Selection> {
         let set = self.snapshot.series(self.time).map_err(to_df)?;
-        let series = if self.time.is_empty() { Vec::new() } else { (0..set.len()).collect() };
+        let series = match &self.first_tag {
+            _ if self.time.is_empty() || set.is_empty() => Vec::new(),
+            Some(first_tag) => first_tag.series(&set)?,
+            None => (0..set.len()).collect(),
+        };
         let mut selection = Selection { set, series, time: self.time };
         for filter in &self.tag_filters {
             let passes = self.on_series(&mut selection, env, |selection| per_series(filter, selection))?;

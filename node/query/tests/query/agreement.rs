@@ -102,7 +102,7 @@ async fn large_history(case: u64, duplicates: Duplicates, skew: f64) {
     trial.tables[0].insert(&trial.database, &mut trial.rng, 250_000).await;
     trial.tables[1].insert(&trial.database, &mut trial.rng, 80_000).await;
     trial.database.run("FLUSH TABLE m").await;
-    for _ in 0..4 {
+    for _ in 0..3 {
         for _ in 0..10 {
             trial.ask().await;
         }

@@ -69,7 +69,10 @@ impl Condition {
 
     fn on_tags(rng: &mut StdRng) -> Self {
         let host = pick(rng, &["a", "a", "b", "", "absent"]);
-        match rng.random_range(0..8) {
+        match rng.random_range(0..9) {
+            8 => Self::new(format!("@host IN ('{host}', NULL, 'a')"), move |p| {
+                p.host == Some(host) || p.host == Some("a")
+            }),
             0 => Self::new(format!("@host = '{host}'"), move |p| p.host == Some(host)),
             1 => Self::new(format!("@host = '{host}' AND @zone = 1"), move |p| p.series() == (Some(host), Some(1))),
             2 => Self::new(format!("@host <> '{host}'"), move |p| p.host.is_some_and(|own| own != host)),
@@ -109,7 +112,9 @@ impl Condition {
     fn on_fields(rng: &mut StdRng) -> Self {
         let (op, passes) = pick(rng, &COMPARISONS);
         let (v, n) = (pick(rng, &[-9.5, -2.0, 0.0, 0.25, 9.0]), rng.random_range(-5..20));
-        match rng.random_range(0..8) {
+        match rng.random_range(0..10) {
+            // Nearly all rows pass, in long stretches.
+            8 | 9 => Self::new("(@v IS NULL OR @v <> 1.25)", |p| p.v != Some(1.25)),
             0..3 => {
                 Self::new(format!("@v {op} {v:?}"), move |p| p.v.is_some_and(|own| passes(Float(own).cmp(&Float(v)))))
             }

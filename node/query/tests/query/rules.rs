@@ -93,6 +93,11 @@ async fn an_expression_does_not_fail_for_rows_that_are_not_read() {
     assert_eq!(agreed(&database, by_number).await, ints(&[[1, 2], [2, 2]]));
     assert_eq!(agreed(&database, "SELECT sum(10 / n) FROM m WHERE n > 0").await, ints(&[[27]]));
 
+    // One refused row among many is not copied away before the expression is tried.
+    database.run("INSERT INTO m SELECT '3', value, 0, value % 500 FROM range(1000)").await;
+    assert_eq!(agreed(&database, "SELECT sum(n / n) FROM m WHERE n > 0 AND host = '3'").await, ints(&[[998]]));
+    database.run("DELETE FROM m WHERE host = '3'").await;
+
     let by_cast = "SELECT count(*) FROM m WHERE CAST(host AS INT) > 1";
     assert!(database.try_batches(by_cast, true).await.unwrap_err().message().contains("text"));
     database.run("DELETE FROM m WHERE host = 'text'").await;
@@ -128,6 +133,32 @@ async fn tables_without_tags_or_with_dates_are_tuned_too() {
     for (sql, expected) in cases {
         assert_eq!(agreed(&database, sql).await, expected, "{sql}");
         assert!(!database.plan(sql, true).await.contains("AggregateExec"), "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_type_can_be_a_key_be_compared_and_be_picked() {
+    let database = Database::new(AMPLE_MEMORY).await;
+    let numbers = ["TINYINT", "INT", "UINT8", "UINT64", "FLOAT", "DOUBLE", "DECIMAL(10, 2)", "DECIMAL(50, 2)"];
+    let others = ["BOOLEAN", "STRING", "DATE", "TIMESTAMP(6)"];
+    for kind in numbers.into_iter().chain(others) {
+        let of = |number: &str| format!("CAST(CAST({number} AS INT) AS {kind})");
+        let (k, x, one) = (of("nullif(value % 4, 3)"), of("nullif(value % 7, 5)"), of("1"));
+        database
+            .run(&format!(
+                "DROP TABLE IF EXISTS t; CREATE TABLE t (k {kind} TAG, ts TIMESTAMP NOT NULL, x {kind}, xs INT[], TIMESTAMP KEY(ts));
+                 INSERT INTO t SELECT {k}, value, {x}, [value, 1] FROM range(41)"
+            ))
+            .await;
+        let ends = "first_value(x ORDER BY ts), last_value(x ORDER BY ts) IGNORE NULLS, first_value(xs ORDER BY ts)";
+        for sql in [
+            format!("SELECT k, min(x), max(x), count(x) FROM t WHERE x >= {one} GROUP BY k ORDER BY k"),
+            format!("SELECT k, {ends} FROM t GROUP BY k ORDER BY k DESC"),
+            "SELECT k, last_value(x ORDER BY ts), last_value(xs ORDER BY ts) FROM t GROUP BY k ORDER BY k".to_owned(),
+            format!("SELECT k, ts, x, xs FROM t WHERE k = {one} AND x <> {one} ORDER BY ts"),
+        ] {
+            assert!(!agreed(&database, &sql).await.is_empty(), "{sql}");
+        }
     }
 }
 

@@ -9,11 +9,10 @@ use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::Expr;
 use tickwell_model::{TimeRange, types};
 
-use crate::error::to_df;
 use crate::timeseries::Bucketing;
-use crate::tuned::Source;
 use crate::tuned::kernels::array_of;
 use crate::tuned::selection::{divide, span};
+use crate::tuned::{Env, Scan, Source};
 
 #[derive(Clone, Debug)]
 pub(super) struct Buckets {
@@ -50,10 +49,10 @@ impl Buckets {
         if labels(source.time) {
             return Ok(true);
         }
-        let snapshot = source.table.snapshot(session, &[])?;
-        let set = tokio::task::block_in_place(|| snapshot.series(source.time)).map_err(to_df)?;
-        let each = (0..set.len()).map(|series| set.time_bounds(series)).filter(|bounds| !bounds.is_empty());
-        Ok(labels(each.fold(TimeRange::EMPTY, TimeRange::union).intersect(source.time)))
+        let (scan, env) =
+            (Scan::bind(source, &[], &[], false, session)?, Env::new(session.config(), session.runtime_env()));
+        let selection = tokio::task::block_in_place(|| scan.select(&env))?;
+        Ok(labels(selection.bounds(&selection.series)))
     }
 
     fn find(&self, time: i64) -> Option<(i64, i64)> {

@@ -13,10 +13,11 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use hashbrown::HashMap;
 
 use super::accumulator::{Accumulator, accumulator};
+use super::buckets::Buckets;
 use super::{Key, Shape};
 use crate::tuned::batch::batch;
 use crate::tuned::kernels::{Segment, first_after};
-use crate::tuned::{Chunk, Env, repeat};
+use crate::tuned::{Chunk, Cursor, Env, repeat};
 
 /// The most that a slot takes for its label and count, or for one measure.
 const CELL_BYTES: usize = 32;
@@ -37,6 +38,8 @@ pub(super) struct Slots {
     /// Whether the labels ascend within each unit.
     is_sorted: bool,
     open: Open,
+    /// Kept between chunks only to be reused.
+    stretches: Vec<Range<usize>>,
     segments: Vec<Segment>,
     memory: MemoryReservation,
 }
@@ -56,8 +59,19 @@ impl Slots {
         let state = |measure| Ok(State { accumulator: accumulator(measure)?, skipped: Vec::new() });
         let (states, memory) =
             (shape.measures.iter().map(state).collect::<Result<_>>()?, env.reservation("SeriesAggregate"));
-        let (labels, rows, finished, open, segments) = Default::default();
-        Ok(Self { shape: shape.clone(), labels, rows, states, finished, is_sorted: true, open, segments, memory })
+        let (labels, rows, finished, open, stretches, segments) = Default::default();
+        Ok(Self {
+            shape: shape.clone(),
+            labels,
+            rows,
+            states,
+            finished,
+            is_sorted: true,
+            open,
+            stretches,
+            segments,
+            memory,
+        })
     }
 
     pub(super) fn bytes_each(shape: &Shape) -> usize {
@@ -111,8 +125,26 @@ impl Slots {
         self.resize()
     }
 
-    pub(super) fn update(&mut self, chunk: &Chunk) -> Result<()> {
-        self.cut(chunk)?;
+    /// Takes in the cursor's next chunk; `false` if it has none.
+    pub(super) fn read(&mut self, cursor: &mut Cursor) -> Result<bool> {
+        let mut stretches = std::mem::take(&mut self.stretches);
+        let chunk = cursor.next_stretches(&mut stretches)?;
+        if let Some(chunk) = &chunk {
+            self.update(chunk, &stretches)?;
+        }
+        self.stretches = stretches;
+        Ok(chunk.is_some())
+    }
+
+    fn update(&mut self, chunk: &Chunk, stretches: &[Range<usize>]) -> Result<()> {
+        self.segments.clear();
+        let shape = self.shape.clone();
+        for rows in stretches {
+            match &shape.buckets {
+                Some(buckets) => self.cut(buckets, &chunk.times[..rows.end], rows.start)?,
+                None => self.add_segment(0, rows.clone()),
+            }
+        }
         self.resize()?;
         let slots = self.len();
         for (state, measure) in self.states.iter_mut().zip(&self.shape.measures) {
@@ -129,17 +161,11 @@ impl Slots {
         Ok(())
     }
 
-    /// Cuts a chunk into a segment for each bucket.
-    fn cut(&mut self, chunk: &Chunk) -> Result<()> {
-        self.segments.clear();
-        let shape = self.shape.clone();
-        let Some(buckets) = &shape.buckets else {
-            self.add_segment(0, 0..chunk.rows);
-            return Ok(());
-        };
-        let times = &chunk.times[..];
-        let rows_per_tick = (times.len() - 1) as f64 / times[times.len() - 1].abs_diff(times[0]).max(1) as f64;
-        let (mut start, mut from, (mut label, mut last)) = (0, times[0], buckets.at(times[0])?);
+    /// Cuts the rows from `start` on into a segment for each bucket.
+    fn cut(&mut self, buckets: &Buckets, times: &[i64], mut start: usize) -> Result<()> {
+        let (mut from, end) = (times[start], times.len() - 1);
+        let rows_per_tick = (end - start) as f64 / times[end].abs_diff(from).max(1) as f64;
+        let (mut label, mut last) = buckets.at(from)?;
         loop {
             let guess = ((last.abs_diff(from) as f64 + 0.5) * rows_per_tick).min(times.len() as f64) as usize;
             let end = first_after(times, start + 1, start + 1 + guess, last);
@@ -243,8 +269,10 @@ fn without_nulls(segments: &[Segment], nulls: &NullBuffer, skipped: &mut [i64]) 
         skipped[*slot] += rows.len() as i64;
         while let Some(&(start, end)) = stretches.peek().filter(|(start, _)| *start < rows.end) {
             let shared = start.max(rows.start)..end.min(rows.end);
-            skipped[*slot] -= shared.len() as i64;
-            valid.push(Segment { rows: shared, slot: *slot });
+            if !shared.is_empty() {
+                skipped[*slot] -= shared.len() as i64;
+                valid.push(Segment { rows: shared, slot: *slot });
+            }
             if end > rows.end {
                 break;
             }

@@ -156,8 +156,7 @@ impl Run {
         for piece in pieces {
             let Reach::Ends { first, last } = self.shape.reach else {
                 cursor.seek(piece)?;
-                while let Some(chunk) = cursor.next_chunk()? {
-                    slots.update(&chunk)?;
+                while slots.read(cursor)? {
                     if slots.open_labels().len() > max_slots {
                         return Ok(false);
                     }
@@ -166,11 +165,11 @@ impl Run {
             };
             if first || (!last && slots.open_labels().is_empty()) {
                 cursor.seek(piece)?;
-                cursor.next_chunk()?.map_or(Ok(()), |chunk| slots.update(&chunk))?;
+                slots.read(cursor)?;
             }
             if last {
                 cursor.seek_back(piece)?;
-                cursor.next_chunk()?.map_or(Ok(()), |chunk| slots.update(&chunk))?;
+                slots.read(cursor)?;
             }
         }
         Ok(true)
