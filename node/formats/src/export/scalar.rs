@@ -63,7 +63,9 @@ pub(super) fn scalar(array: &dyn Array) -> Result<Scalar<'_>> {
         T::BinaryView => hex(move |row| array.as_binary_view().value(row)),
         T::FixedSizeBinary(_) => hex(move |row| array.as_fixed_size_binary().value(row)),
         T::Timestamp(..) | T::Date32 | T::Date64 => time(array)?,
-        T::Decimal32(..) | T::Decimal64(..) | T::Decimal128(..) | T::Decimal256(..) => display(array, Written::Literal)?,
+        T::Decimal32(..) | T::Decimal64(..) | T::Decimal128(..) | T::Decimal256(..) => {
+            display(array, Written::Literal)?
+        }
         _ => display(array, Written::Text)?,
     })
 }

@@ -14,6 +14,8 @@ pub(crate) struct Number<'a> {
     pub(crate) is_code: bool,
     /// Negative in the way of accountants: `(12)` or `12-`.
     pub(crate) is_accounting: bool,
+    /// The sign that stood before or after it.
+    pub(crate) currency: Option<char>,
 }
 
 pub(crate) fn boolean(text: &str) -> Option<bool> {
@@ -42,7 +44,12 @@ pub(crate) fn plain_integer(text: &str) -> Option<i64> {
 pub(crate) fn parse<'a>(text: &'a str, mark: DecimalMark, scratch: &'a mut String) -> Option<Number<'a>> {
     match canonical(text) {
         Some(number) if mark == DecimalMark::Point || !text.contains('.') => Some(number),
-        _ => respell(text, mark, scratch),
+        _ => match without_currency(text) {
+            Some((amount, sign)) => {
+                respell(&amount, mark, scratch).map(|number| Number { currency: Some(sign), ..number })
+            }
+            None => respell(text, mark, scratch),
+        },
     }
 }
 
@@ -67,7 +74,14 @@ pub(crate) fn canonical(text: &str) -> Option<Number<'_>> {
     };
     let is_whole = whole == bytes.len();
     let is_code = (whole > 1 && bytes[0] == b'0') || (is_whole && whole >= PHONE_DIGITS && text.starts_with('+'));
-    valid.then_some(Number { text, is_whole, is_code, is_accounting: false })
+    valid.then_some(Number { text, is_whole, is_code, is_accounting: false, currency: None })
+}
+
+/// `-$5`, `($5)` or `5 €` without its sign.
+fn without_currency(text: &str) -> Option<(String, char)> {
+    let (at, sign) = text.char_indices().find(|(_, c)| matches!(c, '$' | '€' | '£' | '¥' | '₹'))?;
+    let (before, after) = (text[..at].trim_end(), text[at + sign.len_utf8()..].trim_start());
+    (matches!(before, "" | "-" | "(") || matches!(after, "" | ")")).then(|| (format!("{before}{after}"), sign))
 }
 
 fn respell<'a>(text: &str, mark: DecimalMark, out: &'a mut String) -> Option<Number<'a>> {

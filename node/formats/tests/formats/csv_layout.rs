@@ -31,6 +31,7 @@ fn ways_of_saving_one_table_read_alike() {
         format!("Sensor report,,\n,,\n{plain}"),
         format!("Where,,Values\n{plain}"),
         format!("station,Berlin,DE\nlatitude,52.5,N\n{plain}"),
+        format!("2024-02-01,Exported,by us\n{plain}"),
         format!("latitude,longitude\n52.5,13.4\n\n{plain}"),
         format!("# Exported 2024-02-01, by \"us\n# a,b,c\n{plain}"),
         format!("# {plain}"),
@@ -38,6 +39,8 @@ fn ways_of_saving_one_table_read_alike() {
         format!("{plain}# the end\n\u{1a}"),
         format!("{plain}Total,,4.0\n"),
         plain.replace("v\n", "v\n,,m/s\n"),
+        plain.replace("v\n", "v\n,,-\n"),
+        plain.replace("v\n", "v\nTS,,Deg C\n,,Avg\n"),
         plain.replace("1.5\n", "1.5\nday,host,v\n"),
     ];
     for variant in variants {

@@ -56,6 +56,7 @@ fn times_are_read_in_any_common_spelling_and_zone() {
         "Jan 31, 2024 at 8:30 p.m.",
         "20:30 31/01/2024",
         "31JAN2024:20:30:00",
+        "Jan 31 2024 8:30:00:000PM",
         "2024-01-31T21:30:00+01:00",
         "2024-02-01 02:00:00 +0530",
         "2024-01-31 15:30:00-05",
@@ -160,6 +161,7 @@ fn a_bad_date_in_the_time_column_is_an_error() {
     let cells = ["2024-01-15", "2024-02-30", "2024-03-01"];
     column_of("ts", &cells).fails_with(&["f1, line 3, column 'ts'", "'2024-02-30'", "--time-column none"]);
     assert_eq!(second_column(&column_of("ts", &cells).with("time-column", "none").ok()).0, "STRING");
+    assert_has(&column_of("ts", &["week 3"]).ok().warnings, "'week 3' is not a date");
     file("ts,v\nsoon,1\n2024-01-15,2\n2024-01-16,3\n").fails_with(&["line 2", "'soon'"]);
 }
 

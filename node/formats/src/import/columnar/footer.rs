@@ -1,8 +1,8 @@
 //! Checks a Parquet footer for what would end the process, which no guard can catch: the library builds the schema by
 //! recursion, and reserves memory for as many elements as a list claims.
 //!
-//! The footer is a Thrift struct in the compact protocol. Its field 2 lists the schema's nodes depth first, and a node's
-//! field 5 is the number of its children.
+//! The footer is a Thrift struct in the compact protocol. Its field 2 lists the schema's nodes depth first, and a
+//! node's field 5 is the number of its children.
 
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};

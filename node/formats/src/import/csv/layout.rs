@@ -8,10 +8,12 @@ use super::sample::{Class, Row, Sample};
 use crate::import::infer::time_name_rank;
 
 const MAX_ROWS_ABOVE_DATA: usize = 200;
+const MAX_LINES_LIKE_DATA: usize = 8;
 const MAX_UNIT_ROWS: usize = 2;
-const UNITS: &str = "s ms us ns sec min h hr m mm cm km ft in mi g mg kg t lb lbs l L ml mL C F K deg degC degF degrees \
-                     Pa hPa kPa MPa bar mbar mb psi V mV kV A mA W kW MW Wh kWh MWh Hz kHz rpm N Nm J dB dBm lux lx ppm \
-                     ppb mph kmh kt kn knots B KB kB MB GB bytes count pcs units percent USD EUR GBP Avg Smp Tot";
+const UNITS: &str = "s ms us ns sec min h hr m mm cm km ft in mi g mg kg t lb lbs l L ml mL C F K deg degC degF \
+                     degrees Pa hPa kPa MPa bar mbar mb psi V mV kV A mA W kW MW Wh kWh MWh Hz kHz rpm N Nm J dB dBm \
+                     lux lx ppm ppb mph kmh kt kn knots B KB kB MB GB bytes count pcs units percent USD EUR GBP Volts \
+                     Deg Avg Min Max Smp Tot";
 
 /// Indexes into the sample's rows.
 pub(super) struct Layout {
@@ -29,7 +31,14 @@ impl Layout {
     pub(super) fn find(sample: &Sample, header: Option<bool>, starts_here: bool) -> Self {
         let table = Table { sample, classes: column_classes(sample) };
         let rows = &sample.rows;
-        let data = rows.iter().take(MAX_ROWS_ABOVE_DATA).position(|row| table.is_data(row));
+        let top = 0..rows.len().min(MAX_ROWS_ABOVE_DATA);
+        // A line such as `Exported,2024-02-01` passes for data, unless a plain header comes right after it.
+        let early = rows.iter().take(if starts_here || header == Some(false) { 0 } else { MAX_LINES_LIKE_DATA });
+        let worded = early
+            .enumerate()
+            .find(|(_, row)| row.classes.iter().all(|class| *class == Class::Text) && row.cells.len() == sample.width);
+        let from = worded.filter(|(_, row)| table.names_time(row)).map_or(0, |(index, _)| index);
+        let data = (from..top.end).find(|index| table.is_data(&rows[*index]));
         let uncommented = rows.iter().position(|row| !row.is_comment).unwrap_or(0);
         let (first, has_header) = match data {
             _ if starts_here => (0, data != Some(0) || table.names_numbers(0)),
@@ -60,7 +69,8 @@ fn is_unit(text: &str) -> bool {
     let is_marked =
         text.starts_with(['(', '[']) || text.contains(['°', '%', '/', 'µ', 'μ', '²', '³', '^', '$', '€', '£']);
     let is_amount = text.trim_start_matches(['(', '[', '$', '€', '£', '-']).starts_with(|c: char| c.is_ascii_digit());
-    UNITS.split(' ').any(|unit| unit == text) || (is_marked && !is_amount && text.len() <= 24)
+    text.split(' ').all(|word| UNITS.split(' ').any(|unit| unit == word))
+        || (is_marked && !is_amount && text.len() <= 24)
 }
 
 struct Table<'a> {
@@ -85,6 +95,12 @@ impl Table<'_> {
         fits && !row.is_comment && (row.cells.len() > 1 || self.sample.width == 1)
     }
 
+    /// Whether the row has a name such as `timestamp` over a column of dates.
+    fn names_time(&self, row: &Row) -> bool {
+        self.typed(row)
+            .any(|(column, own, name)| (column, own) == (Class::Date, Class::Text) && time_name_rank(name) > 0)
+    }
+
     fn header_above(&self, data: usize) -> Option<usize> {
         let rows = &self.sample.rows;
         let words = |row: &Row| self.typed(row).filter(|(_, own, _)| *own == Class::Text).count();
@@ -96,12 +112,12 @@ impl Table<'_> {
         };
         let merit = |index: &usize| {
             let row = &rows[*index];
-            let names_time = self.typed(row).any(|(column, _, name)| column == Class::Date && time_name_rank(name) > 0);
+
             let adjoins_data = rows[index + 1..=data].iter().all(|row| !row.after_blank);
             let fits = row.used_width() <= self.sample.width && row.cells.len() + 1 >= self.sample.width;
             let values = self.typed(row).filter(|(column, own, _)| column == own).count();
             let names = row.filled().min(self.sample.width) - values;
-            (fits, names, !row.is_comment, names_time, adjoins_data, words(row), std::cmp::Reverse(*index))
+            (fits, names, !row.is_comment, self.names_time(row), adjoins_data, words(row), std::cmp::Reverse(*index))
         };
         // Any other row that touches the data is the header too: better an error about its width than to drop it.
         let touching =
@@ -128,10 +144,9 @@ impl Table<'_> {
 
     /// Only what is recognised as units counts: any other odd row may be data with mistakes in it.
     fn is_units(&self, row: &Row) -> bool {
-        let numeric = || self.typed(row).filter(|(column, ..)| *column == Class::Number);
-        let words = || numeric().filter(|(_, own, _)| *own == Class::Text);
+        let words = || self.typed(row).filter(|(column, own, _)| (*column, *own) == (Class::Number, Class::Text));
         let units = words().filter(|(.., text)| is_unit(text)).count();
-        let only_dashes = numeric().all(|(.., text)| text == "-") && row.filled() == numeric().count();
+        let only_dashes = row.cells.iter().all(|cell| matches!(cell.trimmed(&self.sample.text), "" | "-"));
         row.cells.len() == self.sample.width
             && self.typed(row).all(|(_, own, _)| matches!(own, Class::Text | Class::Missing))
             && ((units > 0 && units * 2 >= words().count()) || (only_dashes && self.classes.contains(&Class::Date)))

@@ -119,6 +119,13 @@ impl Shape {
         if let Some((line, text)) = &self.units {
             report.warnings.push(format!("{file}: skipped what looks like units on line {line}: {text}"));
         }
+        if let [name] = &self.names[..]
+            && name.contains([' ', ':', '~', '^'])
+        {
+            report
+                .notes
+                .push(format!("{file} has one column; if its fields have an unusual separator, pass --delimiter"));
+        }
         if let Some(columns) = self.no_header {
             report.notes.push(format!("{file} has no header, so its columns {columns} (--header true overrides)"));
         }

@@ -13,6 +13,7 @@ use crate::import::survey::{File, FileColumn, Survey, is_time};
 
 /// The days on either side of 1970 that 64-bit nanoseconds reach, less one for a zone's offset.
 const NANOSECOND_DAYS: i32 = 106_750;
+const OTHER_CURRENCY: &str = "is in another currency than the amounts before it";
 
 pub(super) struct Decider<'a> {
     pub(super) survey: &'a Survey<'a>,
@@ -57,6 +58,9 @@ impl Decider<'_> {
 impl Case<'_> {
     /// Values that do not fit `given` are left for the second pass, which names them.
     fn read_as(&mut self, given: &DataType) -> Result<DataType> {
+        if let Some(example) = self.profile.numbers.other_currency.as_ref().filter(|_| given.is_numeric()) {
+            return Err(self.error((example, OTHER_CURRENCY.to_owned())));
+        }
         if is_time(given) {
             self.read_as_time(Some(given))?;
         } else if given.is_numeric() && !self.settle_decimal_mark()? {
@@ -126,7 +130,9 @@ impl Case<'_> {
                     (Some(example), _) if mostly(profile.numbers.count) => {
                         self.warn_of_text(example, "is not a number")
                     }
-                    (_, Some(example)) if mostly(profile.dates.count) => self.warn_of_text(example, "is not a date"),
+                    (_, Some(example)) if mostly(profile.dates.count) || naming::time_name_rank(self.name) == 3 => {
+                        self.warn_of_text(example, "is not a date")
+                    }
                     _ => {}
                 }
                 DataType::Utf8
@@ -152,6 +158,10 @@ impl Case<'_> {
             self.note(&format!("is text, so that codes such as {} stay as written", code.text));
             return Ok(DataType::Utf8);
         }
+        if let Some(example) = &numbers.other_currency {
+            self.warn_of_text(example, OTHER_CURRENCY);
+            return Ok(DataType::Utf8);
+        }
         // With commas between fields and points in the other numbers, "1,5" is a list.
         let is_list = self.decider.file.delimiter == Some(b',')
             && self.reading.decimal.is_none()
@@ -167,6 +177,9 @@ impl Case<'_> {
                 self.warn_of_text(example, "has another decimal separator than other numbers");
             }
             return Ok(DataType::Utf8);
+        }
+        if let Some(sign) = numbers.currency {
+            self.note(&format!("is read without its {sign} signs"));
         }
         let mark = self.reading.decimal.unwrap_or(DecimalMark::Point);
         Ok(match numbers {

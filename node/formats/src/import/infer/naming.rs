@@ -1,17 +1,17 @@
 //! What a column's name says about it.
 
 const TIME_NAMES: &str = "time timestamp ts datetime eventtime epoch unixtime zeit zeitstempel horodatage 时间";
-const TIME_WORDS: &str = "time timestamp ts datetime date day month period dt epoch unix utc stamp when created \
-                          zeit zeitpunkt datum monat fecha data jour 时间 日期 日時 日付 дата время";
+const TIME_WORDS: &str = "time timestamp ts datetime date day month period dt epoch unix utc stamp when created zeit \
+                          zeitpunkt datum monat fecha data jour 时间 日期 日時 日付 дата время";
 /// A time that is about something other than the row's own event.
-const SIDE_WORDS: &str = "end close closed stop until updated update modified deleted expires expiry expiration due birth \
-                          dropoff next last";
+const SIDE_WORDS: &str = "end close closed stop until updated update modified deleted expires expiry expiration due \
+                          birth dropoff next last";
 const DURATION_WORDS: &str = "duration elapsed latency response cpu wall run wait total avg mean idle busy exec \
                               execution delta diff interval count id";
 /// What tells one series from another.
-const SERIES_WORDS: &str = "host hostname server node instance device sensor meter machine station site symbol sym ticker \
-                            instrument pair exchange metric measurement series service region zone rack datacenter \
-                            location city country vehicle channel tag";
+const SERIES_WORDS: &str = "host hostname server node instance device sensor meter machine station site symbol sym \
+                            ticker instrument pair exchange metric measurement series service region zone rack \
+                            datacenter location city country vehicle channel tag";
 const PROSE_WORDS: &str = "note notes comment comments message msg description remark remarks text title body";
 
 /// The words of `time_hour`, `createdAt` or `Date (UTC)`, in lower case.

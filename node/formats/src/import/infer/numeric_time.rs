@@ -80,7 +80,8 @@ pub(super) fn required(
     })?;
     match likely.filter(|likely| *likely != unit) {
         Some(likely) => report.warnings.push(format!(
-            "the numbers in column {} were read as {}, its own unit, but look like {}; --time-unit {} reads them so",
+            "the numbers in column {} were read as {}, its own unit, but look like {}; \
+             --time-unit {} reads them so",
             shown(name),
             meaning(unit),
             meaning(likely),
@@ -122,7 +123,10 @@ pub(super) fn data_type(unit: NumericTime, numbers: &Numbers) -> DataType {
 }
 
 pub(super) fn remember(column: &mut ColumnSpec, unit: Option<NumericTime>) {
-    let is_own = |unit: &NumericTime| matches!((unit, &column.data_type), (NumericTime::Epoch(a), DataType::Timestamp(b, _)) if a == b);
+    let is_own = |unit: &NumericTime| match (unit, &column.data_type) {
+        (NumericTime::Epoch(read), DataType::Timestamp(stored, _)) => read == stored,
+        _ => false,
+    };
     if let Some(unit) = unit.filter(|unit| !is_own(unit)) {
         column.metadata.insert(UNIT_KEY.to_owned(), unit.name().to_owned());
     }

@@ -100,7 +100,8 @@ impl RowSample {
 }
 
 /// Columns named like `host` or `symbol` come first. Once one of them is a tag, other columns join it only if they do
-/// not split its series: `side` would cut each symbol's trades in two, and every query by symbol would merge them again.
+/// not split its series: `side` would cut each symbol's trades in two, and every query by symbol would
+/// merge them again.
 pub(super) fn choose(sample: &RowSample, columns: &[ColumnSpec]) -> Vec<usize> {
     let rows = sample.rows_seen as f64;
     let is_candidate = |slot: &usize| {

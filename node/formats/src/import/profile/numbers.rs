@@ -20,6 +20,9 @@ pub(crate) struct Numbers {
     pub(crate) ambiguous_comma: bool,
     pub(crate) first_code: Option<Example>,
     pub(crate) accounting: u64,
+    /// The first currency sign, and the first amount with another.
+    pub(crate) currency: Option<char>,
+    pub(crate) other_currency: Option<Example>,
     pub(crate) has_nan: bool,
     pub(crate) has_negative: bool,
     pub(crate) exceeds_i64: bool,
@@ -103,6 +106,11 @@ impl Numbers {
         }
         if number.is_code {
             keep_first(&mut self.first_code, line, number.text);
+        }
+        if let Some(sign) = number.currency
+            && *self.currency.get_or_insert(sign) != sign
+        {
+            keep_first(&mut self.other_currency, line, &format!("{sign}{}", number.text));
         }
         self.accounting += u64::from(number.is_accounting);
         self.has_negative |= number.text.starts_with('-');

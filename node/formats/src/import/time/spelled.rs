@@ -145,8 +145,10 @@ impl<'a> Cursor<'a> {
         };
         let minute = next(self);
         let second = minute.and_then(|_| next(self));
+        // SQL Server writes milliseconds after a third colon.
+        let point: &[u8] = if Cursor(self.0.get(1..).unwrap_or_default()).digit_count() == 3 { b".,:" } else { b".," };
         let (nanos, has_excess) =
-            if second.is_some() && self.eat_before_digit(b".,") { self.fraction() } else { (0, false) };
+            if second.is_some() && self.eat_before_digit(point) { self.fraction() } else { (0, false) };
         match self.half_of_day() {
             Some(afternoon) if hour <= 12 => hour = hour % 12 + if afternoon { 12 } else { 0 },
             Some(afternoon) if afternoon => {}
@@ -189,8 +191,7 @@ impl<'a> Cursor<'a> {
         let known = words::zone_offset_seconds(name);
         if name.is_empty() || known == Some(0) {
             let mut signed = Cursor(ahead.0.trim_start());
-            if signed.0.starts_with(['+', '-', '\u{2212}'])
-                && !signed.0[..].trim_start_matches(['+', '-']).starts_with(' ')
+            if signed.0.starts_with(['+', '-', '\u{2212}']) && !signed.0.trim_start_matches(['+', '-']).starts_with(' ')
             {
                 let offset = signed.offset()?;
                 // A name after an offset, as Go, Java and JavaScript write one, says the same again.
