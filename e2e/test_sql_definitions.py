@@ -51,7 +51,9 @@ def test_show_create_table_recreates_every_type_and_option(node):
     name = '"odd ""name"" "'
     described, [shown] = node.sql(f"DESCRIBE {name}"), node.sql(f"SHOW CREATE TABLE {name}")
     types = {row["column_name"]: row["data_type"] for row in described}
-    assert [types[key] for key in ["ts", "e", "i", "q", "s"]] == ["TIMESTAMP(6)", "BIGINT", "UINT64"] + ["TIMESTAMP"] * 2
+    assert [types[key] for key in ["ts", "e", "i", "q", "s"]] == ["TIMESTAMP(6)", "BIGINT", "UINT64"] + [
+        "TIMESTAMP"
+    ] * 2
     assert "ttl='36h'" in shown["create_statement"]
     node.sql(f"DROP TABLE {name}; {shown['create_statement']}")
     assert node.sql(f"SHOW COLUMNS FROM {name}") == described
@@ -83,7 +85,9 @@ def test_altered_columns_never_show_another_columns_values(node):
     node.sql("ALTER TABLE t ADD COLUMN IF NOT EXISTS b STRING, DROP COLUMN IF EXISTS gone")
     node.sql("ALTER TABLE t RENAME TO u; INSERT INTO u (ts, b) VALUES (3, 3)")
     for state in states(node, "u"):
-        assert rows(node, "SELECT a, b, c FROM u ORDER BY ts") == [(10, None, 0.1), (20, None, 0.1), (None, 3, 0.1)], state
+        assert rows(node, "SELECT a, b, c FROM u ORDER BY ts") == [(10, None, 0.1), (20, None, 0.1), (None, 3, 0.1)], (
+            state
+        )
 
 
 def test_an_alteration_is_all_or_nothing(node):
@@ -131,7 +135,12 @@ def test_system_tables_describe_the_node(node):
     [file] = node.sql("SELECT * FROM system.files WHERE table_name = 't'")
     assert (file["row_count"], file["series"], file["max_time"]) == (2, 2, "1970-01-01T00:00:02Z")
     assert (node.data_dir / file["path"]).stat().st_size == file["bytes"]
-    assert column(node, "SELECT name FROM system.memory WHERE limit_bytes > 0") == ["writes", "caches", "queries", "total"]
+    assert column(node, "SELECT name FROM system.memory WHERE limit_bytes > 0") == [
+        "writes",
+        "caches",
+        "queries",
+        "total",
+    ]
     assert column(node, "SELECT query FROM SYSTEM.QUERIES") == ["SELECT query FROM SYSTEM.QUERIES"]
     assert column(node, "SELECT TABLE_NAME FROM information_schema.tables WHERE table_schema = 'public'") == ["t"]
     assert "time_bucket" in column(node, "SHOW FUNCTIONS LIKE 'time%'")

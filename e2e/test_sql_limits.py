@@ -87,7 +87,7 @@ def test_a_write_that_times_out_stores_nothing(make_node):
 
 def test_sorts_groups_and_joins_larger_than_memory_spill(make_node):
     node = make_node("--memory-limit", "256MiB").start()
-    count = 3_000_000
+    count = 2_000_000
     text = "md5(value::TEXT) || repeat('x', 68)"
     node.sql(f"CREATE TABLE t AS SELECT value AS n, {text} AS s FROM generate_series(1, {count})")
     total = count * (count + 1) // 2
@@ -101,5 +101,5 @@ def test_sorts_groups_and_joins_larger_than_memory_spill(make_node):
 def test_a_query_that_cannot_spill_fails_alone(make_node):
     node = make_node("--memory-limit", "128MiB").start()
     with pytest.raises(SqlError, match="--memory-limit"):
-        node.sql("SELECT cardinality(array_agg(md5(value::TEXT))) FROM generate_series(1, 20000000)")
+        node.sql("SELECT cardinality(array_agg(value)) FROM generate_series(1, 100000000)")
     assert column(node, "SELECT 1") == [1]

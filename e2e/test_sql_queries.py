@@ -79,7 +79,7 @@ LANGUAGE = [
 ]
 
 NAMES = [
-    'SELECT HOST, Ts, "V" FROM READINGS WHERE hOST = \'a\'',
+    "SELECT HOST, Ts, \"V\" FROM READINGS WHERE hOST = 'a'",
     "SELECT R.HOST, h.RACK FROM readings r JOIN HOSTS H ON r.host = H.HOST WHERE R.N = 1",
     "SELECT READINGS.host, Hosts.* FROM readings, hosts WHERE readings.HOST = HOSTS.host AND n = 1",
     "SELECT host AS host, MAX(V) AS V FROM readings GROUP BY HOST ORDER BY HOST",
@@ -104,6 +104,8 @@ TIMES = [
         f"ts {op} '9999-12-31'",
         f"ts {op} '1000-01-01'",
         f"ts {op} DATE '2024-01-01'",
+        f"(ts - INTERVAL '3 hours')::DATE {op} '2023-12-31'",
+        f"DATE '2024-01-01' {op} (ts - INTERVAL '3 hours')::DATE",
         f"ts {op} TIMESTAMP '2024-01-01 02:00:00' - INTERVAL '1 hour'",
         f"ts {op} now() - INTERVAL '1 day'",
     ]
@@ -116,6 +118,9 @@ TIMES = [
     "SELECT host FROM readings GROUP BY host HAVING min(ts) > '2024-01-01 00:01:01.0015'",
     "SELECT host, since = TIMESTAMP '2024-01-01 12:00:00', since < TIMESTAMP '2024-01-01 12:00:00' FROM hosts",
     "SELECT count(*) FROM readings WHERE ts BETWEEN '2024-1-1 1:05' AND TIMESTAMP '2024/01/01 02:30'",
+    "SELECT count(*) FROM readings WHERE ts::DATE BETWEEN '2024-01-01' AND current_date",
+    "SELECT (ts - INTERVAL '3 hours')::DATE = '2024-01-01', count(*) FROM readings GROUP BY 1",
+    "SELECT count(*) FROM readings WHERE ts::DATE > NULL OR date_part('year', ts) = 2023",
     "SELECT host FROM hosts WHERE since >= '2024-01-01'",
 ]
 
@@ -180,8 +185,16 @@ def test_a_time_filter_leaves_the_column_uncast(both, limit):
     assert "ts > TimestampMillisecond(" in plan
 
 
+@pytest.mark.parametrize("condition", ["ts::DATE = '2024-01-01'", "date_part('year', ts) = 2024"])
+def test_a_filter_on_a_day_or_a_year_becomes_a_range(both, condition):
+    node, _ = both
+    plan = node.sql(f"EXPLAIN SELECT v FROM readings WHERE {condition}")[0]["plan"]
+    assert "ts >= TimestampMillisecond(1704067200000" in plan
+
+
 @pytest.mark.parametrize(
-    "expression", ["9223372036854775807 + 1", "n * 9223372036854775807", "-9223372036854775807 - n", "2147483647::INT + n"]
+    "expression",
+    ["9223372036854775807 + 1", "n * 9223372036854775807", "-9223372036854775807 - n", "2147483647::INT + n"],
 )
 def test_integer_overflow_is_an_error(both, expression):
     node, _ = both

@@ -93,9 +93,14 @@ def test_parameters_are_bound_in_every_kind_of_statement(node):
         cursor.executemany("INSERT INTO t VALUES (?, ?, ? + 1), ('?', 0, ?)", [("a", n, n, n) for n in range(5)])
         cursor.executemany("UPDATE t SET n = ? WHERE ts = ?", [(10, 1), (20, 2)])
         cursor.executemany("DELETE FROM t WHERE h = $1 AND n = $2", [("a", 4)])
-        for after, expected in [(dt.datetime(1969, 1, 1), [1, 10, 20]), (dt.datetime(1970, 1, 1, 0, 0, 0, 1500), [20, 5])]:
+        for after, expected in [
+            (dt.datetime(1969, 1, 1), [1, 10, 20]),
+            (dt.datetime(1970, 1, 1, 0, 0, 0, 1500), [20, 5]),
+        ]:
             cursor.execute("SELECT n FROM t WHERE h = ? AND ts > ? ORDER BY ts LIMIT ?", ("a", after, 3))
             assert [n for (n,) in cursor.fetchall()] == expected
+        cursor.execute("SELECT * FROM generate_series(1, ?)", (2,))
+        assert cursor.fetchall() == [(1,), (2,)]
         cursor.execute("SELECT count(*) FROM t WHERE h = ?", ("a' OR 'a' = 'a",))
         assert cursor.fetchall() == [(0,)]
     assert column(node, "SELECT n FROM t WHERE h = '?'") == [4]

@@ -32,10 +32,11 @@ impl BudgetPool {
         Self { ceiling: budget.ceiling(MemoryUse::Queries), state: Mutex::new(state) }
     }
 
-    /// Anyone may use the first half of the pool. Beyond it, an operator may only reach its share of a further third.
+    /// Anyone may use the first third of the pool. Beyond it, an operator may only reach its share of a further quarter.
+    /// The margin is wide because growing a hash table, or sorting it to spill, briefly takes twice what is counted.
     fn should_spill(&self, state: &State, holds: usize, wants: usize) -> bool {
-        let share = self.ceiling / 3 / state.spillers.max(1);
-        state.held.bytes().saturating_add(wants) > self.ceiling / 2 && holds > 0 && holds.saturating_add(wants) > share
+        let share = self.ceiling / 4 / state.spillers.max(1);
+        state.held.bytes().saturating_add(wants) > self.ceiling / 3 && holds > 0 && holds.saturating_add(wants) > share
     }
 }
 

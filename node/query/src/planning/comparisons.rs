@@ -86,11 +86,30 @@ impl<'a> Comparisons<'a> {
     }
 
     fn compare(&mut self, subject: &Expr, op: Operator, constant: &Expr, site: &Site) -> DfResult<Option<Expr>> {
+        if let Some(time) = day_of(subject, &site.schema)
+            && is_constant(constant)
+        {
+            return self.compare_day(time, op, constant, site);
+        }
         let Some((subject, to)) = self.subject(subject, std::slice::from_ref(constant), site) else { return Ok(None) };
         Ok(Some(match self.operand(constant, op, &to, site)? {
             Fitted::Value(operand) => binary_expr(subject.clone(), op, operand),
             Fitted::Always(outcome) => always(subject, outcome),
         }))
+    }
+
+    /// `ts::DATE = day` becomes a range of `ts`.
+    fn compare_day(&mut self, time: &Expr, op: Operator, day: &Expr, site: &Site) -> DfResult<Option<Expr>> {
+        use Operator::{Eq, Gt, GtEq, Lt, LtEq};
+        let next_day = day.clone() + lit(ScalarValue::new_interval_mdn(0, 1, 0));
+        let mut limit = |op, day: &Expr| self.compare(time, op, day, site);
+        Ok(match op {
+            Lt | GtEq => limit(op, day)?,
+            LtEq => limit(Lt, &next_day)?,
+            Gt => limit(GtEq, &next_day)?,
+            Eq => limit(GtEq, day)?.zip(limit(Lt, &next_day)?).map(|(from, to)| from.and(to)),
+            _ => None,
+        })
     }
 
     fn between(&mut self, Between { expr, negated, low, high }: &Between, site: &Site) -> DfResult<Option<Expr>> {
@@ -129,6 +148,10 @@ impl<'a> Comparisons<'a> {
             return None;
         }
         let (subject, to) = unwidened(subject, &site.schema)?;
+        // Given a literal, the optimiser turns `date_part('year', ts) = 2024` into a range, which beats a cached plan.
+        if matches!(subject, Expr::ScalarFunction(call) if call.name() == "date_part") {
+            return None;
+        }
         let deferred = |constant: &Expr| self.slots.is_some() && varies(constant);
         let wanted = match constants.iter().any(deferred) {
             true => site.in_filter && (is_utc_time(&to) || constants.iter().all(deferred)),
@@ -183,6 +206,13 @@ fn is_utc_time(data_type: &DataType) -> bool {
         DataType::Timestamp(_, zone) => zone.as_deref().is_none_or(|zone| matches!(zone, "UTC" | "+00:00")),
         other => *other == DataType::Date32,
     }
+}
+
+/// The `ts` of `ts::DATE`.
+fn day_of<'e>(expr: &'e Expr, schema: &DFSchema) -> Option<&'e Expr> {
+    let Expr::Cast(cast) = expr else { return None };
+    let is_timestamp = || matches!(cast.expr.get_type(schema), Ok(DataType::Timestamp(_, None)));
+    (*cast.field.data_type() == DataType::Date32 && is_timestamp()).then_some(&cast.expr)
 }
 
 /// What is under the casts that lose nothing, and its type.

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef};
 use datafusion::catalog::{TableFunctionArgs, TableProvider};
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::{Result as DfResult, TableReference};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{Result as DfResult, ScalarValue, TableReference};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
@@ -81,7 +82,11 @@ impl ContextProvider for Planner<'_> {
             return Err(to_df(Error::invalid(format!("there is no table function '{name}'{hint}"))));
         };
         let constants = self.constants();
-        let args = args.into_iter().map(|arg| Ok(Expr::Literal(constants.coerced_value(arg)?, None)));
+        let args = args.into_iter().map(|arg| {
+            // A statement that is only being described has no values for its parameters.
+            let unknown = self.parameters.is_empty() && arg.exists(|expr| Ok(matches!(expr, Expr::Placeholder(_))))?;
+            Ok(Expr::Literal(if unknown { ScalarValue::Null } else { constants.coerced_value(arg)? }, None))
+        });
         let args = args.collect::<DfResult<Vec<_>>>()?;
         function.create_table_provider_with_args(TableFunctionArgs::new(&args, state)).map(provider_as_source)
     }
