@@ -133,7 +133,11 @@ impl Aggregate {
         let limit = wish.limit.filter(|_| is_sorted || (wish.order.is_empty() && !wish.more_keys));
         let reach = if buckets.is_some() { Reach::All } else { reach(&measures) };
         let shape = Arc::new(Shape { schema, layout, buckets, measures, reach, sequence, key_order, limit });
-        let keys = key_columns.iter().map(|at| groups[*at].clone()).collect();
+        let keys: Vec<_> = key_columns.iter().map(|at| groups[*at].clone()).collect();
+        // Grouping many series by the time itself makes a segment of every row. That pays only if it spares a sort.
+        if bucket.is_some_and(|at| source.is_time(&groups[at])) && !is_sorted && !source.identifies_series(&keys) {
+            return None;
+        }
         Some((Self { source, keys, bucket: bucket.map(|at| groups[at].clone()), values, shape }, is_sorted))
     }
 

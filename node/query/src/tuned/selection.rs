@@ -13,7 +13,7 @@ use tickwell_storage::SeriesSet;
 use super::Env;
 
 /// Several morsels a thread even out wrong estimates and busy cores.
-const MORSELS_PER_THREAD: usize = 4;
+pub(super) const MORSELS_PER_THREAD: usize = 4;
 /// Starting a series costs about as much as reading this many of its rows.
 pub(super) const SEEK_ROWS: usize = 256;
 
@@ -45,15 +45,17 @@ impl Selection {
 
     /// A morsel size that keeps all cores busy, or the whole selection if it is small.
     pub(crate) fn morsel_rows(&self, width: usize, env: &Env) -> usize {
-        match env.threads_for(self.values(width)) {
+        let rows = self.values(1);
+        match env.threads_for(rows.saturating_mul(width)) {
             1 => usize::MAX,
-            threads => self.values(1).div_ceil(threads * MORSELS_PER_THREAD),
+            threads => rows.div_ceil(threads * MORSELS_PER_THREAD),
         }
     }
 
     /// An estimate of a piece's rows, supposing that its series is spread evenly over time.
     pub(crate) fn rows_in(&self, piece: Piece) -> usize {
-        let (bounds, rows) = (self.set.time_bounds(piece.series), self.set.row_estimate(piece.series));
+        let rows = self.set.row_estimate(piece.series);
+        let bounds = if piece.time.covers(self.time) { self.time } else { self.set.time_bounds(piece.series) };
         if piece.time.covers(bounds) {
             return rows;
         }
@@ -70,11 +72,12 @@ impl Selection {
     /// a longer series is cut by time; rows of one time always stay together.
     pub(crate) fn morsels(&self, series: &[usize], time: TimeRange, rows: usize, split: bool) -> Vec<Vec<Piece>> {
         let pieces = series.iter().flat_map(|&series| {
-            let whole = Piece { series, time: time.intersect(self.set.time_bounds(series)) };
-            let parts = if split { self.rows_in(whole).div_ceil(rows.max(1)) } else { 1 };
-            divide(whole.time, parts).map(move |time| Piece { series, time })
+            let own = self.rows_in(Piece { series, time });
+            let parts = if split { own.div_ceil(rows.max(1)).max(1) } else { 1 };
+            let times = divide(time.intersect(self.set.time_bounds(series)), parts);
+            times.map(move |time| (Piece { series, time }, own / parts + SEEK_ROWS))
         });
-        pack(pieces.map(|piece| (piece, self.rows_in(piece) + SEEK_ROWS)), rows)
+        pack(pieces, rows)
     }
 }
 
@@ -87,7 +90,9 @@ pub(super) fn span(range: TimeRange) -> u128 {
 pub(super) fn divide(range: TimeRange, parts: usize) -> impl Iterator<Item = TimeRange> {
     let length = span(range);
     let parts = length.min(parts.max(1) as u128);
-    let edge = move |part: u128| i128::from(range.min) + (length * part / parts) as i128;
+    // Most ranges are not cut, and a wide division is slow.
+    let offset = move |part| if parts == 1 { length * part } else { length * part / parts };
+    let edge = move |part: u128| i128::from(range.min) + offset(part) as i128;
     (0..parts).map(move |part| TimeRange::new(edge(part) as i64, (edge(part + 1) - 1) as i64))
 }
 

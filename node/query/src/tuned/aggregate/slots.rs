@@ -167,8 +167,10 @@ impl Slots {
         let rows_per_tick = (end - start) as f64 / times[end].abs_diff(from).max(1) as f64;
         let (mut label, mut last) = buckets.at(from)?;
         loop {
-            let guess = ((last.abs_diff(from) as f64 + 0.5) * rows_per_tick).min(times.len() as f64) as usize;
-            let end = first_after(times, start + 1, start + 1 + guess, last);
+            let guess = || start + 1 + ((last.abs_diff(from) as f64 + 0.5) * rows_per_tick).min(end as f64) as usize;
+            // Grouped by the time itself, most rows are alone.
+            let is_alone = label == last && times.get(start + 1).is_none_or(|next| *next > last);
+            let end = if is_alone { start + 1 } else { first_after(times, start + 1, guess(), last) };
             self.add_segment(label, start..end);
             let Some(time) = times.get(end) else { return Ok(()) };
             (label, last) = buckets.after(last, *time)?;

@@ -11,10 +11,9 @@ use tickwell_model::TimeRange;
 
 use super::slots::Slots;
 use super::{Reach, Shape};
-use crate::tuned::selection::{SEEK_ROWS, pack};
+use crate::tuned::selection::{MORSELS_PER_THREAD, SEEK_ROWS, pack};
 use crate::tuned::{Cursor, Env, Groups, Piece, Scan, Selection, Task, task};
 
-const MORSELS_PER_THREAD: usize = 4;
 /// A unit's slots stay within these, whatever memory there is.
 const MIN_SLOTS: usize = 1 << 10;
 const MAX_SLOTS: usize = 1 << 16;

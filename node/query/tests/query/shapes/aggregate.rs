@@ -143,5 +143,6 @@ pub fn random(table: &Table, rng: &mut StdRng) -> Query {
         true => ordered(sql, &Vec::from_iter(0..keys.len()), rows, rng),
         false => (sql, Answer::Bag(rows)),
     };
-    Query { sql, answer, operator: "SeriesAggregate" }
+    // Grouping by the time itself is left to DataFusion in some orders.
+    Query { sql, answer, operator: if key_sql.iter().any(|key| key == TS.0) { "Series" } else { "SeriesAggregate" } }
 }
