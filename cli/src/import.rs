@@ -98,6 +98,9 @@ fn unreadable(name: &str, error: io::Error) -> Error {
 pub async fn run(args: ImportArgs) -> Result<()> {
     // Mistakes that need no node are found before a folder is created or a byte is sent.
     args.flags.options()?;
+    if args.table.contains('.') && Path::new(&args.table).is_file() {
+        return Err(Error::invalid(format!("{} is a file; the table comes first: import TABLE FILE...", args.table)));
+    }
     let files = args.files.into_iter().map(InputFile::find).collect::<Result<Vec<_>>>()?;
 
     let client = Client::connect(args.target).await?;

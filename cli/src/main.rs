@@ -1,5 +1,6 @@
 //! The `tickwell` binary: a node, and the commands that talk to one.
 
+mod allocator;
 mod args;
 mod client;
 mod config;
@@ -17,9 +18,6 @@ use std::thread;
 use tickwell_model::{Error, Result};
 
 use crate::args::Command;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Planning recurses over a statement's tree. Pages of a stack that are never touched cost nothing.
 const STACK_BYTES: usize = 16 << 20;

@@ -1,5 +1,7 @@
 //! Limits and signals of the process.
 
+use std::time::Duration;
+
 use tickwell_model::Result;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -8,6 +10,8 @@ use crate::terminal;
 
 /// What a shell reports for a process that Ctrl-C ended.
 const INTERRUPTED_STATUS: i32 = 130;
+/// Wrappers such as `timeout` pass one signal on twice: to the process, and to its group.
+const ECHO_TIME: Duration = Duration::from_millis(200);
 
 pub fn prepare() {
     raise_open_file_limit();
@@ -45,7 +49,8 @@ pub fn stop_on_signal() -> Result<CancellationToken> {
             _ = interrupt.recv() => terminal::note("Stopping; Ctrl-C again exits at once."),
         }
         stop.cancel();
-        if interrupt.recv().await.is_some() {
+        tokio::time::sleep(ECHO_TIME).await;
+        if tokio::signal::ctrl_c().await.is_ok() {
             std::process::exit(INTERRUPTED_STATUS);
         }
     });

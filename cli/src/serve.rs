@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use tickwell_gateway::{Gateway, GatewayConfig};
 use tickwell_model::{Error, Result};
-use tickwell_runtime::Node;
 use tickwell_runtime::telemetry::{self, TelemetryConfig, TelemetryGuard};
+use tickwell_runtime::{Node, NodeConfig};
 use tokio_util::sync::CancellationToken;
 
 use crate::args::{self, Role, ServeArgs};
-use crate::{process, terminal};
+use crate::{allocator, process, terminal};
 
 pub async fn run(args: ServeArgs) -> Result<()> {
     let server = Server::open(args).await?;
@@ -39,7 +39,7 @@ impl Server {
         let mut config = args.storage.node_config(args.data_dir.clone());
         config.query_timeout = args.query_timeout.filter(|timeout| !timeout.is_zero());
         config.admin_password = args::admin_password()?;
-        let node = Node::open(config).await?;
+        let node = open_node(config).await?;
 
         let addresses = GatewayConfig { http_addr: args.http_addr, flight_addr: args.flight_addr };
         match Gateway::bind(addresses, Arc::clone(&node)).await {
@@ -64,6 +64,12 @@ impl Server {
         let served = self.gateway.serve(self.stop).await;
         close(&self.node, served).await
     }
+}
+
+pub async fn open_node(config: NodeConfig) -> Result<Arc<Node>> {
+    let node = Node::open(config).await?;
+    allocator::fit_to(node.memory().limit());
+    Ok(node)
 }
 
 /// Closes the node after work that may have failed. The work's error is the one to report.

@@ -20,7 +20,7 @@ impl Local {
     pub async fn open(config: NodeConfig, database: String) -> Result<Self> {
         // Only the log is wanted, for what recovery and background work have to report. It outlives the guard.
         drop(telemetry::init(TelemetryConfig { otlp_endpoint: None, log: "warn".to_owned() })?);
-        let node = Node::open(config).await?;
+        let node = serve::open_node(config).await?;
         match node.resolve_database(&database) {
             Ok(database) => Ok(Self { node, session: Session { database, ..Session::default() } }),
             Err(error) => serve::close(&node, Err(error)).await,

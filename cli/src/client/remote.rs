@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use tickwell_formats::OutputFormat;
 use tickwell_gateway::WARNINGS_HEADER;
 use tickwell_model::{DEFAULT_DATABASE, Error, ErrorKind, Result};
-use tickwell_runtime::{Imported, Output, Reply, parse_table_name};
+use tickwell_runtime::{Imported, Output, Reply, parse_table_name, split_statements};
 
 use super::upload::Form;
 use crate::args;
@@ -52,7 +52,7 @@ impl Remote {
         let Some(name) = used_database(statement) else { return self.query(statement, &self.database).await };
         // A node keeps nothing between requests: it checks the statement, and the name is remembered here.
         self.query(statement, DEFAULT_DATABASE).await?;
-        self.database = parse_table_name(name, DEFAULT_DATABASE)?.table;
+        self.database = parse_table_name(&name, DEFAULT_DATABASE)?.table;
         Ok(Reply { output: Output::Affected(0), warnings: Vec::new() })
     }
 
@@ -172,12 +172,13 @@ fn is_loopback(url: &Url) -> bool {
 }
 
 /// The name in `USE [DATABASE] name`, as it is written.
-fn used_database(statement: &str) -> Option<&str> {
-    fn after<'a>(keyword: &str, text: &'a str) -> Option<&'a str> {
+fn used_database(statement: &str) -> Option<String> {
+    let after = |keyword: &str, text: &str| {
         let (word, rest) = text.split_at(text.find(|c: char| !c.is_alphanumeric() && c != '_')?);
-        word.eq_ignore_ascii_case(keyword).then(|| rest.trim_start())
-    }
-    after("USE", statement).map(|name| after("DATABASE", name).unwrap_or(name))
+        // Splitting drops the comments around a text.
+        word.eq_ignore_ascii_case(keyword).then(|| split_statements(rest).ok()?.pop())?
+    };
+    after("USE", statement).map(|name| after("DATABASE", &name).unwrap_or(name))
 }
 
 fn texts(list: &Value) -> Vec<String> {

@@ -77,14 +77,18 @@ pub async fn print(out: &mut Stdout, schema: &Schema, mut batches: BatchStream, 
                 // Lets the shell see a Ctrl-C in the middle of a large batch.
                 tokio::task::yield_now().await;
             }
-            let cells = columns.iter().map(|column| Ok(shown.cell(column.value(row).try_to_string()?)));
-            page.push(cells.collect::<Result<_, Error>>()?);
+            page.push(columns.iter().map(|column| shown.cell(text(column, row))).collect());
         }
         shown.rows += wanted;
         shown.has_more_rows = wanted < batch.num_rows();
     }
     out.write_text(&draw(schema, page, out.is_terminal, &mut shown))?;
     Ok(shown)
+}
+
+/// A value that has no text, such as a time past the end of the calendar, does not hide the rest of the result.
+fn text(column: &ArrayFormatter<'_>, row: usize) -> String {
+    column.value(row).try_to_string().unwrap_or_else(|error| format!("<{}>", Error::from(error)))
 }
 
 fn draw(schema: &Schema, page: Vec<Vec<String>>, is_terminal: bool, shown: &mut Shown) -> String {

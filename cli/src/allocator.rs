@@ -1,0 +1,32 @@
+//! mimalloc keeps freed memory for a second, and takes it in huge pages. That is fast, but it holds some hundreds of MiB
+//! that no budget counts, which would get a node in a small container killed.
+
+use std::ffi::{c_int, c_long};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// From this limit up, the slack is a small part of the whole.
+const AMPLE_LIMIT_BYTES: usize = 1 << 30;
+const SHORT_PURGE_DELAY_MS: c_long = 10;
+/// `mi_option_purge_delay` in mimalloc.h, for which the Rust bindings have no name.
+const PURGE_DELAY_OPTION: c_int = 15;
+
+unsafe extern "C" {
+    /// Has no effect on an option that a `MIMALLOC_*` variable set.
+    fn mi_option_set_default(option: c_int, value: c_long);
+}
+
+/// Under a small memory limit, gives up some speed to stay close to it.
+pub fn fit_to(memory_limit: usize) {
+    if memory_limit >= AMPLE_LIMIT_BYTES {
+        return;
+    }
+    // SAFETY: this stores one word, and the allocator works with either the old value or the new.
+    unsafe { mi_option_set_default(PURGE_DELAY_OPTION, SHORT_PURGE_DELAY_MS) };
+    // SAFETY: this sets a flag of the process, and takes no pointer.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        libc::prctl(libc::PR_SET_THP_DISABLE, 1 as c_long, 0 as c_long, 0 as c_long, 0 as c_long);
+    }
+}
