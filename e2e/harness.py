@@ -11,7 +11,7 @@ import re
 import signal
 import subprocess
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPMessage
 from pathlib import Path
@@ -60,6 +60,15 @@ def run_cli(
     )
     stdout, stderr = (stream.decode(errors="surrogateescape") for stream in (done.stdout, done.stderr))
     return subprocess.CompletedProcess(command, done.returncode, stdout, stderr)
+
+
+def wait_until(condition: Callable[[], object]) -> None:
+    """Waits for something that a node does in its own time."""
+    deadline = time.monotonic() + START_SECONDS
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"still not so after {START_SECONDS} seconds")
+        time.sleep(0.01)
 
 
 class SqlError(Exception):
