@@ -27,11 +27,11 @@ pub fn sql_name(data_type: &DataType) -> String {
         DataType::UInt16 => "UINT16",
         DataType::UInt32 => "UINT32",
         DataType::UInt64 => "UINT64",
-        DataType::Float32 => "FLOAT",
+        DataType::Float16 | DataType::Float32 => "FLOAT",
         DataType::Float64 => "DOUBLE",
         DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => "STRING",
-        DataType::Binary | DataType::LargeBinary | DataType::BinaryView => "VARBINARY",
-        DataType::Date32 => "DATE",
+        DataType::Binary | DataType::LargeBinary | DataType::BinaryView | DataType::FixedSizeBinary(_) => "VARBINARY",
+        DataType::Date32 | DataType::Date64 => "DATE",
         DataType::Time32(_) | DataType::Time64(_) => "TIME",
         DataType::Timestamp(TimeUnit::Second | TimeUnit::Millisecond, _) => "TIMESTAMP",
         DataType::Timestamp(TimeUnit::Microsecond, _) => "TIMESTAMP(6)",
@@ -47,6 +47,13 @@ pub fn sql_name(data_type: &DataType) -> String {
         DataType::Struct(fields) => {
             let member = |f: &Arc<Field>| format!("{} {}", crate::names::quote(f.name()), sql_name(f.data_type()));
             return format!("STRUCT<{}>", fields.iter().map(member).collect::<Vec<_>>().join(", "));
+        }
+        DataType::Map(entries, _) => {
+            let DataType::Struct(pair) = entries.data_type() else { return data_type.to_string() };
+            return format!(
+                "MAP({})",
+                pair.iter().map(|field| sql_name(field.data_type())).collect::<Vec<_>>().join(", ")
+            );
         }
         other => return other.to_string(),
     };

@@ -32,6 +32,6 @@ mod table;
 pub use config::{EngineConfig, Thresholds};
 pub use context::EngineStats;
 pub use engine::{Engine, NewTable};
-pub use read::{Reader, Run, SeriesSet, Snapshot};
+pub use read::{BlockTest, Reader, Run, SeriesSet, Snapshot};
 pub use store::{Disk, RealDisk};
 pub use table::{FileInfo, Table, TableStats, Write, WriteReport};

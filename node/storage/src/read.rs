@@ -14,6 +14,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use tickwell_model::{ColumnId, Error, Result, TableSchema, TimeRange};
 
+pub use self::blocks::BlockTest;
 use self::layout::Layout;
 pub use self::reader::{Reader, Run};
 use crate::batch::find;

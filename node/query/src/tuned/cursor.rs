@@ -49,7 +49,10 @@ pub(crate) struct Cursor {
 
 impl Cursor {
     pub(super) fn new(scan: Arc<Scan>, set: Arc<SeriesSet>, env: Env) -> Result<Self> {
-        let reader = set.reader(&scan.columns, false).map_err(to_df)?;
+        let mut reader = set.reader(&scan.columns, false).map_err(to_df)?;
+        for (column, test) in scan.filter.iter().flat_map(|filter| &filter.block_tests) {
+            reader.skip_blocks(*column, test.clone());
+        }
         Ok(Self { scan, set, reader, env, series: 0 })
     }
 

@@ -1,7 +1,10 @@
 //! The conditions that remain once series and times are pruned.
 //!
-//! A comparison of a number column with a constant runs as one vectorised pass. Every other condition goes to
-//! DataFusion, in the order written, and sees only the rows that have passed so far.
+//! A comparison of a number column with a constant skips the blocks whose statistics rule it out, and runs over the rest
+//! as one vectorised pass. Every other condition goes to DataFusion, in the order written, and sees only the rows that
+//! have passed so far.
+
+use std::sync::Arc;
 
 use arrow::array::{Array, AsArray};
 use arrow::buffer::BooleanBuffer;
@@ -9,6 +12,7 @@ use datafusion::catalog::Session;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use tickwell_model::ColumnId;
+use tickwell_storage::BlockTest;
 
 use super::Source;
 use super::kernels::{Native, values, with_native, within};
@@ -20,15 +24,19 @@ type Test = Box<dyn Fn(&dyn Array) -> BooleanBuffer + Send + Sync>;
 pub(super) struct RowFilter {
     comparisons: Vec<(usize, Test)>,
     others: Vec<RowExpr>,
+    pub(super) block_tests: Vec<(ColumnId, BlockTest)>,
 }
 
 impl RowFilter {
     /// `None` if every row passes. Adds the columns that it reads to `columns`.
     pub(super) fn new(source: &Source, columns: &mut Vec<ColumnId>, session: &dyn Session) -> Result<Option<Self>> {
-        let mut filter = Self { comparisons: Vec::new(), others: Vec::new() };
+        let mut filter = Self { comparisons: Vec::new(), others: Vec::new(), block_tests: Vec::new() };
         for condition in &source.row_filters {
             match comparison(source, condition) {
-                Some((id, test)) => filter.comparisons.push((place(columns, id), test)),
+                Some((id, test, block_test)) => {
+                    filter.comparisons.push((place(columns, id), test));
+                    filter.block_tests.push((id, block_test));
+                }
                 None => filter.others.push(RowExpr::new(condition, &source.table, columns, session)?),
             }
         }
@@ -60,7 +68,7 @@ fn narrow(passes: Option<BooleanBuffer>, truth: BooleanBuffer, tested: &dyn Arra
     masks.fold(truth, |all, mask| &all & mask)
 }
 
-fn comparison(source: &Source, condition: &Expr) -> Option<(ColumnId, Test)> {
+fn comparison(source: &Source, condition: &Expr) -> Option<(ColumnId, Test, BlockTest)> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return None };
     let (column, op, bound) = match source.column(left) {
         Some(column) => (column, *op, right),
@@ -68,8 +76,14 @@ fn comparison(source: &Source, condition: &Expr) -> Option<(ColumnId, Test)> {
     };
     let bound = constant(bound).filter(|bound| !bound.is_null() && bound.data_type() == column.data_type)?;
     let bound = bound.to_array().ok()?;
-    let test = with_native!(&column.data_type, N => test::<N>(op, values::<N>(&bound)[0]), None)?;
-    Some((column.id, test))
+    let test = |op| with_native!(&column.data_type, N => test::<N>(op, values::<N>(&bound)[0]), None);
+    // But for equality, a value between two extremes passes only if one of them does.
+    let at_extremes = match op {
+        Operator::Eq => vec![test(Operator::GtEq)?, test(Operator::LtEq)?],
+        _ => vec![test(op)?],
+    };
+    let block_test = move |extremes: &dyn Array| at_extremes.iter().all(|test| test(extremes).count_set_bits() > 0);
+    Some((column.id, test(op)?, Arc::new(block_test)))
 }
 
 fn test<N: Native>(op: Operator, bound: N) -> Option<Test> {

@@ -3,13 +3,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, UInt64Array};
+use arrow::array::{ArrayRef, Float64Array, Int32Array, Int64Array, UInt64Array};
+use arrow::compute::cast;
+use arrow::datatypes::DataType;
 use bytes::{Buf, Bytes};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{ParquetMetaDataReader, RowGroupMetaData};
 use parquet::file::reader::{ChunkReader, Length};
+use parquet::file::statistics::Statistics;
 use parquet::schema::types::SchemaDescriptor;
 use tickwell_model::{ColumnId, Result};
 
@@ -50,6 +53,27 @@ pub(super) fn leaves_by_column(schema: &SchemaDescriptor) -> Vec<Range<usize>> {
 pub(super) fn byte_range(block: &RowGroupMetaData, leaves: &Range<usize>) -> Range<u64> {
     let (last_start, last_length) = block.column(leaves.end - 1).byte_range();
     block.column(leaves.start).byte_range().0..last_start + last_length
+}
+
+impl Footer {
+    /// The least and the greatest value of a number column in a block, where they are known to bound all its values.
+    pub fn extremes(&self, block: usize, id: ColumnId) -> Option<ArrayRef> {
+        let position = self.index.columns.iter().position(|stored| *stored == id)?;
+        let data_type = self.parquet.schema().field(position).data_type();
+        match (self.parquet.metadata().row_group(block).column(self.leaves[position].start).statistics()?, data_type) {
+            // A block with a NaN is written without these.
+            (Statistics::Double(known), DataType::Float64) => {
+                Some(Arc::new(Float64Array::from(vec![*known.min_opt()?, *known.max_opt()?])))
+            }
+            (Statistics::Int64(known), DataType::Int64 | DataType::Timestamp(..)) => {
+                cast(&Int64Array::from(vec![*known.min_opt()?, *known.max_opt()?]), data_type).ok()
+            }
+            (Statistics::Int32(known), DataType::Int8 | DataType::Int16 | DataType::Int32) => {
+                cast(&Int32Array::from(vec![*known.min_opt()?, *known.max_opt()?]), data_type).ok()
+            }
+            _ => None,
+        }
+    }
 }
 
 impl DataFile {

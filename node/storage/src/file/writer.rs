@@ -19,8 +19,11 @@ use crate::read::Run;
 use crate::series::SeriesKeys;
 use crate::store::Claim;
 
-/// Wide rows make for shorter blocks.
+/// The decoded size at which a block ends, however few its rows, lies between these.
+const MIN_BLOCK_BYTES: usize = 64 << 10;
 const MAX_BLOCK_BYTES: usize = 8 << 20;
+/// A reader can hold a block of this many small files at once.
+const FILES_AT_HAND: usize = 64;
 /// Bounds the index that a reader must load, when series are short.
 const MAX_FILE_SERIES: usize = 1 << 20;
 /// Row numbers in an index are 32 bits.
@@ -34,11 +37,20 @@ pub(crate) struct Origin {
     pub newest: Version,
     pub unmerged: bool,
     pub staged: bool,
+    /// At least the number of rows.
+    pub rows: u64,
 }
 
 impl Origin {
     pub fn of(summary: &Summary, staged: bool) -> Self {
-        Self { kind: summary.kind, oldest: summary.oldest, newest: summary.newest, unmerged: summary.unmerged, staged }
+        Self {
+            kind: summary.kind,
+            oldest: summary.oldest,
+            newest: summary.newest,
+            unmerged: summary.unmerged,
+            staged,
+            rows: summary.rows,
+        }
     }
 }
 
@@ -114,7 +126,8 @@ impl<'a> RunWriter<'a> {
                 self.row_bytes = bytes.div_ceil(run.times.len());
                 self.pending.push((run.columns.to_vec(), rows.start..rows.start));
             }
-            let room = MAX_BLOCK_BYTES.saturating_sub(self.pending_bytes).div_ceil(self.row_bytes);
+            let block_bytes = self.block_bytes();
+            let room = block_bytes.saturating_sub(self.pending_bytes).div_ceil(self.row_bytes);
             let count = rows.len().min(self.context.thresholds.block_rows - self.pending_rows).min(room.max(1));
             let time = TimeRange::new(run.times[rows.start], run.times[rows.start + count - 1]);
             self.stretches.push(Stretch { series: series as u32, rows: count, time });
@@ -122,11 +135,18 @@ impl<'a> RunWriter<'a> {
             self.pending.last_mut().into_iter().for_each(|(_, taken)| taken.end = rows.start);
             self.pending_rows += count;
             self.pending_bytes += count * self.row_bytes;
-            if self.pending_rows == self.context.thresholds.block_rows || self.pending_bytes >= MAX_BLOCK_BYTES {
+            if self.pending_rows == self.context.thresholds.block_rows || self.pending_bytes >= block_bytes {
                 self.end_block()?;
             }
         }
         Ok(())
+    }
+
+    /// Series are read one after another across all files, so a reader holds a block of each, or decodes it again for
+    /// every series. With little memory files are small and many, and need small blocks; large ones keep footers short.
+    fn block_bytes(&self) -> usize {
+        let (reader, run) = (self.context.thresholds.reader_bytes, self.origin.rows as usize * self.row_bytes);
+        (run.max(reader) / FILES_AT_HAND).min(reader / 4).clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES)
     }
 
     fn end_block(&mut self) -> Result<()> {

@@ -13,6 +13,7 @@ use super::layout::{Piece, RowKey};
 use crate::batch::time_values;
 use crate::file::Caching;
 use crate::manifest::Kind;
+use crate::segment::Segment;
 
 pub(super) struct Block {
     /// Its rows' numbers in their segment.
@@ -35,8 +36,13 @@ impl Block {
     }
 }
 
+/// Given a block's least and greatest value of a column, whether any value between them may be wanted.
+pub type BlockTest = Arc<dyn Fn(&dyn Array) -> bool + Send + Sync>;
+
 #[derive(Clone, Default)]
 struct Held {
+    /// The rows of the block that was last tested, and whether it can be skipped.
+    tested: (Range<usize>, bool),
     block: Option<Arc<Block>>,
     bytes: usize,
     /// The times of the block that was last searched.
@@ -46,6 +52,7 @@ struct Held {
 pub(super) struct Blocks {
     pub set: Arc<SeriesSet>,
     pub columns: Vec<ColumnId>,
+    pub tests: Vec<(ColumnId, BlockTest)>,
     want_times: bool,
     caching: Caching,
     held: Vec<Held>,
@@ -55,7 +62,29 @@ pub(super) struct Blocks {
 impl Blocks {
     pub fn new(set: &Arc<SeriesSet>, columns: &[ColumnId], want_times: bool, caching: Caching) -> Self {
         let held = vec![Held::default(); set.segments.len()];
-        Self { set: Arc::clone(set), columns: columns.to_vec(), want_times, caching, held, held_bytes: 0 }
+        Self {
+            set: Arc::clone(set),
+            columns: columns.to_vec(),
+            tests: Vec::new(),
+            want_times,
+            caching,
+            held,
+            held_bytes: 0,
+        }
+    }
+
+    /// The end of the block that holds a row, if its statistics show that none of its rows is wanted.
+    pub fn skippable_until(&mut self, segment: usize, row: usize) -> Option<usize> {
+        let (tested, segment) = (&mut self.held[segment].tested, &self.set.segments[segment]);
+        let Segment::File(_, footer) = segment else { return None };
+        if !self.tests.is_empty() && !tested.0.contains(&row) {
+            let block = segment.block_of(row);
+            let fails = |(id, test): &(ColumnId, BlockTest)| {
+                footer.extremes(block, *id).is_some_and(|extremes| !test(&extremes))
+            };
+            *tested = (segment.block_rows(block), self.tests.iter().any(fails));
+        }
+        tested.1.then_some(tested.0.end)
     }
 
     /// The block that holds a row; with its times and versions if it is for a merge.

@@ -8,7 +8,7 @@ use arrow::array::ArrayRef;
 use tickwell_model::{ColumnId, Result, TimeRange};
 
 use super::SeriesSet;
-use super::blocks::{Block, Blocks};
+use super::blocks::{Block, BlockTest, Blocks};
 use super::layout::Piece;
 use super::merge::Merge;
 use crate::file::Caching;
@@ -67,6 +67,12 @@ impl Reader {
         Self { verbatim: true, ..self }
     }
 
+    /// Lets the reader leave out blocks that fail `test`, for a caller that filters the rows anyway. Blocks that must be
+    /// merged are still read: a row that fails the filter may hide an older one that passes.
+    pub fn skip_blocks(&mut self, column: ColumnId, test: BlockTest) {
+        self.blocks.tests.push((column, test));
+    }
+
     /// Starts on a series' rows within `time`.
     pub fn seek(&mut self, series: usize, time: TimeRange) -> Result<()> {
         self.unread = None;
@@ -103,6 +109,10 @@ impl Reader {
         loop {
             match &mut self.state {
                 State::Copying { segment, rows } if rows.start < rows.end => {
+                    if let Some(end) = self.blocks.skippable_until(*segment, rows.start) {
+                        rows.start = end;
+                        continue;
+                    }
                     let block = self.blocks.load(*segment, rows.start, false)?;
                     let part = block.part_of(&(rows.start..rows.end.min(rows.start + MAX_RUN_ROWS)));
                     rows.start += part.len();

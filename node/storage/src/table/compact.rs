@@ -93,6 +93,7 @@ impl Table {
             newest: summaries().map(|summary| summary.newest).max().unwrap_or_default(),
             unmerged: false,
             staged: false,
+            rows: summaries().map(|summary| summary.rows).sum(),
         };
         let _blocks = self.context.charge(
             inputs
@@ -107,6 +108,6 @@ impl Table {
             .map(Segment::open)
             .collect::<Result<_>>()?;
         let set = SeriesSet::over(&self.context, schema, segments, keep)?;
-        self.rewrite(schema, &set, origin, summaries().map(|summary| summary.rows).sum(), false)
+        self.rewrite(schema, &set, origin, false)
     }
 }

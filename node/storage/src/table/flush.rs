@@ -18,6 +18,9 @@ struct Frozen {
     unflushed: Unflushed,
 }
 
+/// Files that go, and files that come.
+type Swap<'a> = (&'a [Arc<DataFile>], &'a [Arc<DataFile>]);
+
 impl State {
     fn freeze(&mut self) -> Option<Frozen> {
         let unflushed = self.unflushed.take()?;
@@ -72,7 +75,7 @@ impl Table {
     }
 
     /// Ends a freeze. With `swap`, the frozen rows go and the first files give way to the second, all in one step.
-    fn thaw(&self, frozen: Option<Frozen>, swap: Option<(&[Arc<DataFile>], &[Arc<DataFile>])>) {
+    fn thaw(&self, frozen: Option<Frozen>, swap: Option<Swap<'_>>) {
         let state = &mut *self.state.lock();
         state.rows.thaw(swap.is_some());
         state.deletes.thaw(swap.is_some());

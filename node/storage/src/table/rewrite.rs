@@ -25,18 +25,16 @@ impl Table {
         staged: bool,
     ) -> Result<Vec<Arc<DataFile>>> {
         let names_rows = sorted.summary.kind == Kind::Deletes && schema.options().duplicates == Duplicates::All;
-        let (origin, rows) = (Origin::of(&sorted.summary, staged && !names_rows), sorted.summary.rows);
+        let origin = Origin::of(&sorted.summary, staged && !names_rows);
         let set = SeriesSet::over(&self.context, schema, vec![Segment::Memory(sorted)], TimeRange::ALL)?;
-        self.rewrite(schema, &set, origin, rows, true)
+        self.rewrite(schema, &set, origin, true)
     }
 
-    /// `rows` is at least the number of rows in `set`.
     pub(super) fn rewrite(
         &self,
         schema: &TableSchema,
         set: &Arc<SeriesSet>,
         origin: Origin,
-        rows: u64,
         verbatim: bool,
     ) -> Result<Vec<Arc<DataFile>>> {
         let _index = self.context.charge(set.bytes());
@@ -45,7 +43,7 @@ impl Table {
             if verbatim { reader.verbatim() } else { reader }
         };
         let mut writer = RunWriter::new(&self.context, self.id, schema, set.keys(), origin);
-        let spans = self.spans(schema, set, reader(&[]), rows)?;
+        let spans = self.spans(schema, set, reader(&[]), origin.rows)?;
         let mut reader = reader(writer.columns());
         for span in spans {
             for series in 0..set.len() {

@@ -200,3 +200,27 @@ fn keyless(arrays: Vec<ArrayRef>) -> (TableSpec, RecordBatch) {
         batch.schema().fields().iter().map(|field| ColumnSpec::new(field.name(), field.data_type().clone())).collect();
     (TableSpec { columns, time_column: None, options: TableOptions::new(Duplicates::All) }, batch)
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn blocks_are_skipped_by_their_statistics_unless_they_hide_older_rows() {
+    let (_folder, _engine, table) = fresh(Duplicates::Last).await;
+    let mut rising: Vec<Row> = (0..200_000).map(|ts| row("a", ts, ts as f64)).collect();
+    rising[5].v = Some(f64::NAN);
+    for rows in [rising, vec![row("b", 0, 1e9)], vec![row("b", 0, 0.0)]] {
+        insert(&table, &rows).await.unwrap();
+        table.flush().await.unwrap();
+    }
+    let snapshot = table.snapshot();
+    let (set, v) = (snapshot.series(TimeRange::ALL).unwrap(), id(&snapshot, "v"));
+    let mut reader = set.reader(&[v], false).unwrap();
+    reader.skip_blocks(v, Arc::new(|extremes| extremes.as_primitive::<Float64Type>().value(1) > 199_990.0));
+    let mut values = [Vec::new(), Vec::new()];
+    for (series, values) in values.iter_mut().enumerate() {
+        reader.seek(series, TimeRange::ALL).unwrap();
+        while let Some(run) = reader.next_run().unwrap() {
+            values.extend_from_slice(&run.columns[0].as_primitive::<Float64Type>().values()[run.rows]);
+        }
+    }
+    assert!(values[0].len() <= 2 * 32_768 && values[0][5].is_nan() && values[0].last() == Some(&199_999.0));
+    assert_eq!(values[1], [0.0]);
+}
