@@ -12,6 +12,8 @@ from harness import Node
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 
 LIMIT_MIB = 128
+# By default the limit is half of a container's memory, so this is where a node would be killed.
+FATAL_MIB = 2 * LIMIT_MIB
 ROWS = 6_000_000
 
 
@@ -28,36 +30,41 @@ def csv(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def loaded(csv, tmp_path_factory):
+def imported(csv, tmp_path_factory):
+    """A node with the file's rows, and its peak memory while it imported them."""
     with Node(tmp_path_factory.mktemp("memory") / "data", "--memory-limit", f"{LIMIT_MIB}MiB") as node:
-        imported = node.cli("import", "large", csv)
-        assert imported.returncode == 0, imported.stderr
-        yield node
+        done = node.cli("import", "large", csv)
+        assert done.returncode == 0, done.stderr
+        yield node, peak_mib(node)
 
 
-def assert_peak_is_near_the_limit(node):
-    """Checks the peak since the node started, or since the last check.
-
-    By default the limit is half of a container's memory, so twice the limit is where a node would be killed. The
-    program's own pages do not count towards that: the system can drop them.
-    """
-    process = Path(f"/proc/{node.process.pid}")
-    kib = {name: int(size) for name, size in re.findall(r"(\w+):\s*(\d+) kB", (process / "status").read_text())}
-    (process / "clear_refs").write_text("5")
-    assert (kib["VmHWM"] - kib["RssFile"]) >> 10 < 2 * LIMIT_MIB
+@pytest.fixture
+def loaded(imported):
+    """That node in a new process, so that a test's peak is its own."""
+    return imported[0].restart()
 
 
-def test_an_import_may_exceed_memory(loaded):
-    assert_peak_is_near_the_limit(loaded)
+def peak_mib(node):
+    """Leaves out the program's own pages, which the system can drop."""
+    status = Path(f"/proc/{node.process.pid}/status").read_text()
+    kib = {name: int(size) for name, size in re.findall(r"(\w+):\s*(\d+) kB", status)}
+    return (kib["VmHWM"] - kib["RssFile"]) >> 10
+
+
+def test_an_import_may_exceed_memory(imported):
+    assert imported[1] < FATAL_MIB
+
+
+def test_a_scan_may_exceed_memory(loaded):
     totals = loaded.sql("SELECT count(*) AS rows, sum(n) AS n, sum(length(note)) AS letters FROM large")
     assert totals == [{"rows": ROWS, "n": ROWS * (ROWS - 1) // 2, "letters": ROWS * 64}]
-    assert_peak_is_near_the_limit(loaded)
+    assert peak_mib(loaded) < FATAL_MIB
 
 
 def test_compaction_may_exceed_memory(loaded):
     loaded.sql("COMPACT TABLE large")
     assert loaded.sql("SELECT sum(n) AS n FROM large") == [{"n": ROWS * (ROWS - 1) // 2}]
-    assert_peak_is_near_the_limit(loaded)
+    assert peak_mib(loaded) < FATAL_MIB
 
 
 def test_a_sort_spills(loaded, csv):
@@ -66,11 +73,11 @@ def test_a_sort_spills(loaded, csv):
         WHERE place % 1000000 = 0 ORDER BY place"""
     expected = duckdb.sql(query.format(f"'{csv}'")).fetchall()
     assert [(row["n"],) for row in loaded.sql(query.format("large"))] == expected
-    assert_peak_is_near_the_limit(loaded)
+    assert peak_mib(loaded) < FATAL_MIB
 
 
 def test_a_result_is_streamed(loaded):
     with loaded.adbc() as connection, connection.cursor() as cursor:
         cursor.execute("SELECT * FROM large")
         assert sum(batch.num_rows for batch in cursor.fetch_record_batch()) == ROWS
-    assert_peak_is_near_the_limit(loaded)
+    assert peak_mib(loaded) < FATAL_MIB
