@@ -16,6 +16,14 @@ COMMANDS = ["serve", "demo", "sql", "import"]
 ENDLESS = "SELECT sum(value) FROM range(1000000000000)"
 
 
+def is_draining(node):
+    try:
+        return node.http("GET", "/ready").status == 503
+    except ConnectionResetError:
+        # The drain began just then, and closed a connection that had not asked anything yet.
+        return False
+
+
 def flags_in_help(command):
     return set(re.findall(r"^ +(?:-\w, )?--([a-z-]+) <", run_cli(command, "--help").stdout, re.MULTILINE))
 
@@ -112,7 +120,7 @@ def test_a_signal_lets_a_request_finish_and_exits_cleanly(node, stop):
         upload = pool.submit(node.http, "POST", "/v1/import/t", body())
         wait_until(lambda: any(node.data_dir.glob(".tickwell-tmp/upload-*")))
         node.process.send_signal(stop)
-        wait_until(lambda: node.http("GET", "/ready").status == 503)
+        wait_until(lambda: is_draining(node))
         draining.set()
         assert upload.result().json()["affected_rows"] == 2
     assert node.process.wait(60) == 0
