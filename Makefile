@@ -14,7 +14,7 @@ DIST ?= dist
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := tickwell-$(VERSION)-$(shell uname -sm | tr 'A-Z ' 'a-z-')
 
-.PHONY: build test lint test-rust test-e2e package archive rust-tools venv
+.PHONY: build test lint test-rust test-e2e bench package archive rust-tools venv
 # Cargo already uses every core, and the tests expect a quiet machine.
 .NOTPARALLEL:
 
@@ -36,6 +36,13 @@ test-rust:
 
 test-e2e: build venv
 	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/pytest $(PYTEST_ARGS)
+
+# The driver and its data generator are kept apart from the project: see docs/benchmark.md.
+BENCH ?= ../shared/bench
+bench: build
+	$(PYTHON) -m venv $(CACHE)/venv-bench
+	$(CACHE)/venv-bench/bin/pip install --quiet --disable-pip-version-check -r $(BENCH)/requirements.txt
+	TICKWELL_BIN="$(BINARY)" $(CACHE)/venv-bench/bin/python $(BENCH)/compare.py
 
 package: build archive
 

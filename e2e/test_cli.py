@@ -185,7 +185,7 @@ def test_a_reader_that_leaves_ends_the_query_quietly(db, format):
 
 def test_a_result_that_fails_partway_is_an_error(db):
     query = "SELECT 1 / (value - 3000000) FROM range(4000000)"
-    assert re.search("incomplete|zero", db.refusal("sql", query, "--format", "csv"))
+    assert "zero" in db.refusal("sql", query, "--format", "csv")
 
 
 def test_a_node_that_dies_during_a_result_is_an_error(node, remote):

@@ -134,7 +134,7 @@ def test_the_memory_limit_is_given_or_a_share_of_the_machine(make_node):
 
 @pytest.mark.skipif(not Path("/proc/self/cgroup").exists(), reason="needs Linux")
 @pytest.mark.parametrize(("listed", "file"), [("0::", "memory.max"), (":memory:", "memory/memory.limit_in_bytes")])
-@pytest.mark.parametrize(("container", "expected"), [(600 << 20, 300 << 20), (50 << 20, 64 << 20)])
+@pytest.mark.parametrize(("container", "expected"), [(728 << 20, 300 << 20), (50 << 20, 64 << 20)])
 def test_the_default_memory_limit_follows_the_cgroup(make_node, listed, file, container, expected):
     if listed not in Path("/proc/self/cgroup").read_text():
         pytest.skip("this system does not use that version of cgroups")

@@ -92,7 +92,7 @@ pub struct StorageArgs {
     /// Keep the data at file:///folder or s3://bucket/prefix; S3 takes the usual AWS_* variables
     #[arg(long, env = "TICKWELL_OBJECT_STORE", value_name = "URL", hide_env_values = true)]
     object_store: Option<String>,
-    /// The memory for writes, caches and queries together, such as 4GiB [default: half of the machine's or the container's]
+    /// The memory for writes, caches and queries together, such as 4GiB [default: about half of the machine's or the container's]
     #[arg(long, env = "TICKWELL_MEMORY_LIMIT", value_name = "SIZE", value_parser = parse_bytes)]
     memory_limit: Option<usize>,
 }

@@ -34,6 +34,7 @@ fn main() -> ExitCode {
 
 /// The main thread's stack is whatever the parent process chose, so commands do not run on it.
 fn run_on_large_stack(command: Command) -> Result<()> {
+    allocator::avoid_huge_pages();
     process::prepare();
     let thread = thread::Builder::new().name("command".to_owned()).stack_size(STACK_BYTES).spawn(|| run(command))?;
     thread.join().map_err(|_| Error::internal("the command stopped at an internal fault"))?

@@ -21,6 +21,7 @@ const TERMINAL_MAX_ROWS: usize = 1000;
 pub enum Format {
     Table,
     Csv,
+    Spreadsheet,
     Json,
     Jsonl,
     Arrow,
@@ -32,6 +33,7 @@ impl Format {
         match self {
             Self::Table => None,
             Self::Csv => Some(OutputFormat::Csv),
+            Self::Spreadsheet => Some(OutputFormat::Spreadsheet),
             Self::Json => Some(OutputFormat::Json),
             Self::Jsonl => Some(OutputFormat::JsonLines),
             Self::Arrow => Some(OutputFormat::Arrow),

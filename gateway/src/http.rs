@@ -25,6 +25,7 @@ use axum::routing::{get, post};
 use futures::{StreamExt, stream};
 use tickwell_model::{Error, Result};
 
+pub use self::export::ARROW_FAILURE_MARK;
 use crate::Shared;
 use crate::call::{Call, refuse_while_draining};
 use crate::headers::{self, shorten};

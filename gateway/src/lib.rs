@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use headers::WARNINGS_HEADER;
+pub use http::ARROW_FAILURE_MARK;
 
 /// How long requests may run on after the order to stop. With the final flush it fits Kubernetes' 30 seconds.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);

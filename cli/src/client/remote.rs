@@ -12,7 +12,7 @@ use reqwest::redirect::Policy;
 use reqwest::{RequestBuilder, Response, StatusCode, Url};
 use serde_json::{Value, json};
 use tickwell_formats::OutputFormat;
-use tickwell_gateway::WARNINGS_HEADER;
+use tickwell_gateway::{ARROW_FAILURE_MARK, WARNINGS_HEADER};
 use tickwell_model::{DEFAULT_DATABASE, Error, ErrorKind, Result};
 use tickwell_runtime::{Imported, Output, Reply, parse_table_name, split_statements};
 
@@ -23,6 +23,7 @@ use crate::import::{ImportFlags, InputFile, Progress};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// For replies that hold no rows.
 const MAX_JSON_BYTES: usize = 16 << 20;
+const MAX_CAUSE_BYTES: usize = 4096;
 
 pub struct Remote {
     http: reqwest::Client,
@@ -196,11 +197,13 @@ struct Rows {
     response: Response,
     decoder: StreamDecoder,
     undecoded: Buffer,
+    /// The first bytes after the last whole batch, which is where a failing node puts its reason.
+    tail: Vec<u8>,
 }
 
 impl Rows {
     async fn open(response: Response) -> Result<Output> {
-        let mut rows = Self { response, decoder: StreamDecoder::new(), undecoded: Buffer::default() };
+        let mut rows = Self { response, decoder: StreamDecoder::new(), undecoded: Buffer::default(), tail: Vec::new() };
         let first = rows.next().await?;
         let schema = rows.decoder.schema().ok_or_else(|| cut_short("it is empty"))?;
         let rest = stream::try_unfold(rows, |mut rows| async { Ok(rows.next().await?.map(|batch| (batch, rows))) });
@@ -210,12 +213,24 @@ impl Rows {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
             if let Some(batch) = self.decoder.decode(&mut self.undecoded).map_err(cut_short)? {
+                self.tail.clear();
+                self.tail.extend_from_slice(&self.undecoded[..self.undecoded.len().min(MAX_CAUSE_BYTES)]);
                 return Ok(Some(batch));
             }
-            match self.response.chunk().await.map_err(|error| cut_short(root_cause(&error)))? {
-                Some(chunk) => self.undecoded = chunk.into(),
-                None => return self.decoder.finish().map(|()| None).map_err(cut_short),
+            match self.response.chunk().await.map_err(|error| self.failure(root_cause(&error)))? {
+                Some(chunk) => {
+                    self.tail.extend_from_slice(&chunk[..chunk.len().min(MAX_CAUSE_BYTES - self.tail.len())]);
+                    self.undecoded = chunk.into();
+                }
+                None => return self.decoder.finish().map(|()| None).map_err(|error| self.failure(error)),
             }
+        }
+    }
+
+    fn failure(&self, symptom: impl std::fmt::Display) -> Error {
+        match self.tail.strip_prefix(&ARROW_FAILURE_MARK) {
+            Some(cause) => Error::invalid(format!("the result is incomplete: {}", String::from_utf8_lossy(cause))),
+            None => cut_short(symptom),
         }
     }
 }

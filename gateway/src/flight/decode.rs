@@ -3,11 +3,9 @@
 //! Arrow's reader validates arrays, but trusts the sizes in a header: it allocates what they claim, which can abort the
 //! process, and panics where they point outside the body. So sizes are checked first, and other panics are caught.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::io::{self, Read};
-use std::panic::{self, AssertUnwindSafe};
-use std::sync::{Arc, Once};
+use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::Buffer;
@@ -15,6 +13,7 @@ use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::{self, CompressionType, MessageHeader, reader};
 use arrow_flight::FlightData;
+use tickwell_formats::catch_quietly;
 use tickwell_model::units::format_bytes;
 use tickwell_model::{Error, ErrorKind, Result};
 
@@ -42,7 +41,7 @@ impl Decoder {
             return if data.data_body.is_empty() { Ok(None) } else { Err(malformed("a body has no header")) };
         }
         catch_quietly(|| self.decode_message(data))
-            .unwrap_or_else(|| Err(malformed("a header does not agree with itself or with the schema")))
+            .unwrap_or_else(|_| Err(malformed("a header does not agree with itself or with the schema")))
     }
 
     fn decode_message(&mut self, data: &FlightData) -> Result<Option<RecordBatch>> {
@@ -143,24 +142,6 @@ fn unpacked_size(buffer: &[u8], codec: CompressionType, room: usize) -> Result<u
         }
     }
     Ok(size)
-}
-
-/// `None` if `work` panics. The panic is not printed: it is the client's fault, and clients must not fill the log.
-fn catch_quietly<T>(work: impl FnOnce() -> T) -> Option<T> {
-    thread_local!(static IS_QUIET: Cell<bool> = const { Cell::new(false) });
-    static WRAP_HOOK: Once = Once::new();
-    WRAP_HOOK.call_once(|| {
-        let print = panic::take_hook();
-        panic::set_hook(Box::new(move |info| {
-            if !IS_QUIET.get() {
-                print(info);
-            }
-        }));
-    });
-    IS_QUIET.set(true);
-    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
-    IS_QUIET.set(false);
-    outcome.ok()
 }
 
 fn malformed(why: impl std::fmt::Display) -> Error {

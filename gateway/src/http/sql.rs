@@ -49,7 +49,7 @@ pub(super) struct AffectedReply {
     operation_id = "sql",
     tag = "data",
     params(
-        ("format" = Option<String>, Query, description = "json (the default), csv, jsonl, arrow or parquet"),
+        ("format" = Option<String>, Query, description = "json (the default), csv, spreadsheet, jsonl, arrow or parquet"),
         ("db" = Option<String>, Query, description = "The database of tables that name none; by default public"),
         ("timeout" = Option<String>, Query, description = "The longest that a statement may run, such as 30s"),
         ("tuned" = Option<bool>, Query, description = "false runs the plain plan, without time-series operators"),

@@ -2,6 +2,8 @@
 
 mod export;
 mod import;
+mod panics;
 
 pub use export::{Exporter, OutputFormat};
 pub use import::{Import, ImportOptions, ImportSource, Progress};
+pub use panics::catch_quietly;

@@ -9,7 +9,7 @@ pub struct NodeConfig {
     pub data_dir: PathBuf,
     /// A URL. Without one, data lives in `data_dir`.
     pub object_store: Option<String>,
-    /// In bytes. Without one, half of the memory that the process may use.
+    /// In bytes. Without one, about half of the memory that the process may use.
     pub memory_limit: Option<usize>,
     pub query_timeout: Option<Duration>,
     /// Without one, callers need no credentials, and so the node may listen on loopback only.

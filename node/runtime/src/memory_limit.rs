@@ -9,11 +9,13 @@ use tickwell_model::{Error, Result};
 /// Below this, a single batch of a wide table does not fit.
 const SMALLEST_LIMIT_BYTES: usize = 16 << 20;
 const SMALLEST_DEFAULT_BYTES: usize = 64 << 20;
+/// What a busy node takes whatever its budget: code, stacks, and batches on their way.
+const FIXED_BYTES: u64 = 128 << 20;
 /// For a system that tells nothing about its memory.
 const ASSUMED_MEMORY_BYTES: u64 = 2 << 30;
 
-/// The limit that was asked for, or else half of what the process may use. The other half is for what the budget does
-/// not count: the allocator's slack, network buffers and the page cache.
+/// The limit that was asked for, or else half of what the process may use beyond its fixed needs. The other half is for
+/// what the budget does not count: the allocator's slack, network buffers and the page cache.
 pub(crate) fn resolve(requested: Option<usize>) -> Result<usize> {
     match requested {
         Some(bytes) if bytes < SMALLEST_LIMIT_BYTES => {
@@ -23,7 +25,9 @@ pub(crate) fn resolve(requested: Option<usize>) -> Result<usize> {
         Some(bytes) => Ok(bytes),
         None => {
             let available = machine_bytes().into_iter().chain(cgroup_bytes()).min().unwrap_or(ASSUMED_MEMORY_BYTES);
-            Ok(usize::try_from(available / 2).unwrap_or(usize::MAX).max(SMALLEST_DEFAULT_BYTES))
+            Ok(usize::try_from(available.saturating_sub(FIXED_BYTES) / 2)
+                .unwrap_or(usize::MAX)
+                .max(SMALLEST_DEFAULT_BYTES))
         }
     }
 }
