@@ -17,6 +17,8 @@ pub const SEQ_COLUMN: &str = "__seq";
 /// The hidden column that orders rows of one write which share a series and a time.
 pub const ORD_COLUMN: &str = "__ord";
 pub const MAX_COLUMNS: usize = 4096;
+/// Reading an older block makes a copy of the value for each of its rows.
+const MAX_BACKFILL_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ColumnId(pub u32);
@@ -222,6 +224,10 @@ impl TableSchema {
             return Err(context(Error::invalid("a list, struct or map cannot be a tag or part of a key")));
         }
         if let Some(text) = &spec.backfill {
+            if text.len() > MAX_BACKFILL_BYTES {
+                let message = format!("the DEFAULT of an added column has at most {MAX_BACKFILL_BYTES} bytes");
+                return Err(context(Error::new(ErrorKind::TooLarge, message)));
+            }
             let value: arrow::array::ArrayRef = Arc::new(arrow::array::StringArray::from(vec![text.as_str()]));
             crate::coerce(&value, &data_type).map_err(context)?;
         }

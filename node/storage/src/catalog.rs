@@ -1,7 +1,7 @@
 //! The stored list of databases and tables.
 
 use serde::{Deserialize, Serialize};
-use tickwell_model::{DEFAULT_DATABASE, TableName, TableSchema};
+use tickwell_model::{DEFAULT_DATABASE, Error, ErrorKind, Result, TableName, TableSchema};
 
 use crate::envelope::Format;
 use crate::journal::Journaled;
@@ -68,5 +68,13 @@ impl Journaled for Catalog {
                 Change::DropTable(id) => self.tables.retain(|table| table.id != *id),
             }
         }
+    }
+
+    fn check(&self) -> Result<()> {
+        if self.log_groups == 1 && self.tables.iter().all(|table| (table.log_group, table.shards) == (0, 1)) {
+            return Ok(());
+        }
+        let message = "it has several log groups or shards, from a newer Tickwell; this release reads only one of each";
+        Err(Error::new(ErrorKind::Corrupt, message))
     }
 }

@@ -1,5 +1,6 @@
 //! What all parts of one engine share.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -100,6 +101,14 @@ pub(crate) fn stopped() -> Error {
 pub(crate) fn next_uid() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, Relaxed)
+}
+
+/// Makes an error of a panic, so that the caller undoes its step as after any failure, and its thread lives on.
+pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let cause = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Error::internal(format!("storage failed: {}", cause.unwrap_or("a panic"))))
+    })
 }
 
 /// Runs `work` to its end on a blocking thread, whether or not the caller keeps waiting.

@@ -16,7 +16,7 @@ use tickwell_model::{Error, MemoryBudget, Result, TableName, names};
 
 pub use self::ddl::NewTable;
 pub(crate) use self::registry::{Registry, Staging};
-use crate::catalog::Catalog;
+use crate::catalog::{self, Catalog};
 use crate::context::{Context, blocking};
 use crate::journal::Journal;
 use crate::log::{Chain, Log};
@@ -54,6 +54,10 @@ impl Engine {
                 .map_err(|error| Error::invalid(format!("the data folder: {error}")))?;
             let (store, locks) = Store::open(&config, &data_dir)?;
             let context = Context::new(store, Arc::clone(&config.memory), config.thresholds);
+            if context.store.is_shared() {
+                // A bucket that this release cannot read must not be taken from the one that can.
+                Journal::<Catalog>::load(&context, catalog::PREFIX)?;
+            }
             let chain = Chain::open(&context)?;
             let (catalog, registry) = (recovery::open_catalog(&context, &chain)?, Registry::new(&context));
             let (log, thread) = Log::start(&context, chain, Arc::clone(&registry) as _)?;

@@ -22,6 +22,11 @@ pub(crate) trait Journaled: Clone + Serialize + DeserializeOwned {
     const FORMAT: Format;
 
     fn apply(&mut self, edit: &Self::Edit);
+
+    /// Refuses a stored value that this release would misread.
+    fn check(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -67,7 +72,8 @@ impl<S: Journaled> Journal<S> {
         Err(taken_over())
     }
 
-    fn load(context: &Arc<Context>, prefix: &str) -> Result<Option<Self>> {
+    /// Reads a journal, if it has entries, and fences nobody.
+    pub fn load(context: &Arc<Context>, prefix: &str) -> Result<Option<Self>> {
         let numbers = numbers(context, prefix)?;
         let (Some(&oldest), Some(&number)) = (numbers.first(), numbers.last()) else { return Ok(None) };
         let mut edits = Vec::new();
@@ -78,6 +84,7 @@ impl<S: Journaled> Journal<S> {
                 Body::Edit(edit) => edits.push(edit),
                 Body::Checkpoint(mut value) => {
                     edits.iter().rev().for_each(|edit| value.apply(edit));
+                    value.check().map_err(|error| context.store.blame(prefix, error))?;
                     let (context, prefix) = (Arc::clone(context), prefix.to_owned());
                     return Ok(Some(Self { context, prefix, value, oldest, number, needs_checkpoint: false }));
                 }

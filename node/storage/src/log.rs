@@ -4,6 +4,7 @@
 mod chain;
 mod format;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
@@ -13,7 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 pub(crate) use self::chain::Chain;
 pub(crate) use self::format::{Encoded, Mark, Record};
-use crate::context::{Context, stopped};
+use crate::context::{Context, blocking, stopped};
 use crate::file::DataFile;
 use crate::manifest::AppliedKey;
 
@@ -60,13 +61,16 @@ pub(crate) struct Log {
     /// `None` tells the thread to end.
     queue: mpsc::Sender<Option<Waiting>>,
     places: Arc<Semaphore>,
+    /// Whether records that were reported as failed may be in the store, to be applied by the next put.
+    in_doubt: AtomicBool,
 }
 
 impl Log {
     pub fn start(context: &Arc<Context>, chain: Chain, tables: Arc<dyn Tables>) -> Result<(Arc<Self>, JoinHandle<()>)> {
         let (queue, waiting) = mpsc::channel();
         let places = Arc::new(Semaphore::new(MAX_WAITING_WRITES));
-        let log = Arc::new(Self { context: Arc::clone(context), chain: Mutex::new(chain), tables, queue, places });
+        let (context, chain, in_doubt) = (Arc::clone(context), Mutex::new(chain), AtomicBool::new(false));
+        let log = Arc::new(Self { context, chain, tables, queue, places, in_doubt });
         let writer = Arc::clone(&log);
         Ok((log, std::thread::Builder::new().name("log".into()).spawn(move || writer.run(&waiting))?))
     }
@@ -76,6 +80,19 @@ impl Log {
         let (reply, outcome) = oneshot::channel();
         self.queue.send(Some(Waiting { commit, reply, _place: place })).map_err(|_| stopped())?;
         outcome.await.map_err(|_| stopped())?
+    }
+
+    /// Returns once every write that has failed is either applied or certain never to be.
+    pub async fn settle(self: &Arc<Self>) -> Result<()> {
+        if !self.in_doubt.load(Relaxed) {
+            return Ok(());
+        }
+        let log = Arc::clone(self);
+        blocking(move || {
+            let mut chain = log.chain.lock();
+            chain.put_mark(&*log.tables).inspect(|()| log.in_doubt.store(false, Relaxed))
+        })
+        .await
     }
 
     /// A log that could not be trimmed is only longer than it need be, so failures are no more than reported.
@@ -115,13 +132,16 @@ impl Log {
         let mut chain = self.chain.lock();
         let first_seq =
             chain.append(&group.iter().map(|waiting| &waiting.commit.encoded).collect::<Vec<_>>(), &*self.tables);
+        let unknown = first_seq
+            .as_ref()
+            .is_err_and(|error| self.context.store.is_shared() || error.kind() != ErrorKind::DiskFull);
+        if unknown || first_seq.is_ok() {
+            self.in_doubt.store(unknown, Relaxed);
+        }
         for (Waiting { commit: Commit { record, staged, guard, .. }, reply, .. }, offset) in group.into_iter().zip(0..)
         {
             let outcome = first_seq.clone().map(|first| self.tables.apply(first + offset, record));
-            let may_be_named = match &outcome {
-                Ok(applied) => matches!(applied, Applied::Fresh),
-                Err(error) => self.context.store.is_shared() || error.kind() != ErrorKind::DiskFull,
-            };
+            let may_be_named = unknown || matches!(outcome, Ok(Applied::Fresh));
             staged.into_iter().for_each(|file| file.set_obsolete(!may_be_named));
             drop(guard);
             let _ = reply.send(outcome);

@@ -53,13 +53,15 @@ pub(crate) struct Memtable {
     layers: Vec<Arc<Layer>>,
     /// How many of the first layers a flush is writing.
     frozen: usize,
+    /// Counts of layers, ascending. No layer and no file gets rows from both sides of one.
+    cuts: Vec<usize>,
     appended: Vec<Input>,
     appended_rows: usize,
 }
 
 impl Memtable {
     pub fn new(kind: Kind) -> Self {
-        Self { kind, layers: Vec::new(), frozen: 0, appended: Vec::new(), appended_rows: 0 }
+        Self { kind, layers: Vec::new(), frozen: 0, cuts: Vec::new(), appended: Vec::new(), appended_rows: 0 }
     }
 
     pub fn append(&mut self, batch: Arc<Batch>, version: Version) {
@@ -75,7 +77,8 @@ impl Memtable {
     pub fn seal(&mut self, schema: &Arc<TableSchema>) -> &[Arc<Layer>] {
         if !self.appended.is_empty() {
             let (mut rows, mut keep) = (std::mem::take(&mut self.appended_rows), self.layers.len());
-            while keep > self.frozen && self.layers[keep - 1].rows <= (2 * rows).clamp(256, MAX_ABSORBED_ROWS) {
+            let closed = self.frozen.max(self.cuts.last().copied().unwrap_or(0));
+            while keep > closed && self.layers[keep - 1].rows <= (2 * rows).clamp(256, MAX_ABSORBED_ROWS) {
                 keep -= 1;
                 rows += self.layers[keep].rows;
             }
@@ -86,12 +89,21 @@ impl Memtable {
         &self.layers
     }
 
-    /// Everything appended so far, as one layer that stays apart from later writes until [`Self::thaw`].
-    pub fn freeze(&mut self, schema: &Arc<TableSchema>) -> Option<Arc<Layer>> {
-        self.seal(schema);
-        let (rows, inputs) = (self.rows(), self.layers.iter().flat_map(|layer| layer.inputs()).collect());
-        self.frozen = self.layers.len();
-        (rows > 0).then(|| Layer::new(self.kind, rows, Arc::clone(schema), inputs))
+    /// Keeps what has been appended so far apart from later writes.
+    pub fn cut(&mut self, schema: &Arc<TableSchema>) {
+        let layers = self.seal(schema).len();
+        self.cuts.push(layers);
+    }
+
+    /// Everything appended so far, as one layer between cuts. It stays apart from later writes until [`Self::thaw`].
+    pub fn freeze(&mut self, schema: &Arc<TableSchema>) -> Vec<Arc<Layer>> {
+        self.frozen = self.seal(schema).len();
+        let join = |layers: &[Arc<Layer>]| {
+            let inputs = layers.iter().flat_map(|layer| layer.inputs()).collect();
+            Layer::new(self.kind, layers.iter().map(|layer| layer.rows).sum(), Arc::clone(schema), inputs)
+        };
+        let ends = [&[0], &self.cuts[..], &[self.frozen]].concat();
+        ends.windows(2).filter(|ends| ends[0] < ends[1]).map(|ends| join(&self.layers[ends[0]..ends[1]])).collect()
     }
 
     /// Ends a flush, and forgets the frozen rows if they reached a file.
@@ -99,6 +111,8 @@ impl Memtable {
         let frozen = std::mem::take(&mut self.frozen);
         if flushed {
             self.layers.drain(..frozen);
+            self.cuts.retain(|cut| *cut > frozen);
+            self.cuts.iter_mut().for_each(|cut| *cut -= frozen);
         }
     }
 }

@@ -43,6 +43,11 @@ impl SeriesKeys {
         size_of_columns(&self.tags) + self.keys.get_array_memory_size()
     }
 
+    /// At least the bytes of one series' tags.
+    pub fn key_bytes(&self, series: usize) -> usize {
+        self.keys.value(series).len()
+    }
+
     /// The same series under `schema`. Tags are only ever added, at the end, which keeps the order.
     pub fn aligned(&self, schema: &TableSchema) -> Result<Cow<'_, Self>> {
         let mut added = schema.tags().skip(self.tags.len()).peekable();

@@ -22,6 +22,7 @@ pub use self::disk::{Disk, RealDisk};
 use self::folder::Folder;
 pub(crate) use self::lock::FolderLock;
 use crate::EngineConfig;
+use crate::context::guarded;
 use crate::envelope::corrupt;
 
 /// The name is ours alone, because the folder is emptied at every start.
@@ -94,13 +95,13 @@ impl Store {
 
     /// Creates an object. If the reply was lost or the key is taken, reading it back tells whose it is.
     pub fn claim(&self, key: &str, bytes: &Bytes) -> Result<Claim> {
-        let outcome = match self {
+        let outcome = guarded(|| match self {
             Self::Folder(folder) => folder.create(key, bytes).map_err(from_io),
             Self::Bucket { client, runtime, .. } => {
                 let put = runtime.block_on(client.put_opts(&key.into(), bytes.clone().into(), PutMode::Create.into()));
                 put.map(drop).map_err(from_bucket)
             }
-        };
+        });
         let Err(error) = outcome else { return Ok(Claim::Won) };
         if self.is_shared() || error.kind() == ErrorKind::AlreadyExists {
             match self.read(key, None) {

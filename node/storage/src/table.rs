@@ -15,6 +15,7 @@ use std::time::Instant;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use tickwell_model::{Error, Result, TableName, TableSchema, TimeRange, types};
+use tokio::sync::OwnedRwLockWriteGuard;
 
 pub(crate) use self::plan::Goal;
 pub use self::write::{Write, WriteReport};
@@ -26,6 +27,11 @@ use crate::log::{Applied, Log, Record};
 use crate::manifest::{AppliedKey, Kind, Manifest, REMEMBERED_KEYS, Version};
 use crate::memtable::Memtable;
 use crate::read::Snapshot;
+
+/// A file with writes from before and after a staged write can be compacted only with all of that one's files at once.
+const MAX_STRADDLED_FILES: usize = 4;
+/// When flushes fall behind, no more than this many flushes' worth is sorted as one: an array holds only 2 GiB of text.
+const MAX_SORTED_FLUSHES: usize = 4;
 
 /// Locks are taken in this order: `gate`, `compacting`, `flushing`, `manifest`, the log's chain, `state`.
 pub struct Table {
@@ -173,7 +179,13 @@ impl Table {
 
     /// Starts a write that no other commit to this table can overtake: a snapshot taken now stays current until it ends.
     pub async fn write_exclusive(self: &Arc<Self>) -> Write {
-        Write::new(self, Some(Arc::clone(&self.gate).write_owned().await))
+        Write::new(self, Some(self.exclude_writes().await))
+    }
+
+    /// A failed write that took effect later would change the table as surely as a new one.
+    async fn exclude_writes(&self) -> Result<OwnedRwLockWriteGuard<()>> {
+        let alone = Arc::clone(&self.gate).write_owned().await;
+        self.log.settle().await.map(|()| alone)
     }
 
     /// Moves everything written so far into files.
@@ -189,7 +201,7 @@ impl Table {
     }
 
     pub async fn truncate(self: &Arc<Self>) -> Result<()> {
-        let (table, alone) = (Arc::clone(self), Arc::clone(&self.gate).write_owned().await);
+        let (table, alone) = (Arc::clone(self), self.exclude_writes().await?);
         blocking(move || table.truncate_now().inspect(|()| drop(alone))).await
     }
 
@@ -244,6 +256,10 @@ impl Table {
         self.context.memtables_bytes.fetch_add(bytes, Relaxed);
         record.deletes.into_iter().for_each(|batch| state.deletes.append(batch, Version { seq, part: 0 }));
         record.rows.into_iter().for_each(|batch| state.rows.append(batch, Version { seq, part: 1 }));
+        let most = self.context.thresholds.flush_bytes.saturating_mul(MAX_SORTED_FLUSHES).max(1);
+        if record.files.len() > MAX_STRADDLED_FILES || unflushed.bytes / most > (unflushed.bytes - bytes) / most {
+            [&mut state.rows, &mut state.deletes].into_iter().for_each(|memtable| memtable.cut(&state.schema));
+        }
         for mut meta in record.files {
             (meta.summary.oldest.seq, meta.summary.newest.seq) = (seq, seq);
             let file = DataFile::new(&self.context, self.id, meta);

@@ -10,6 +10,7 @@ use tickwell_model::{ErrorKind, Result};
 
 use super::Registry;
 use crate::Table;
+use crate::context::guarded;
 use crate::log::Log;
 use crate::table::Goal;
 
@@ -82,7 +83,7 @@ impl Worker {
         if earlier.is_some_and(|(failed, delay)| failed.elapsed() < delay) {
             return;
         }
-        match work(table) {
+        match guarded(|| work(table)) {
             Err(error) if error.kind() != ErrorKind::Cancelled && registry.context.check_running().is_ok() => {
                 let delay = earlier.map_or(TICK * 2, |(_, delay)| (delay * 2).min(MAX_RETRY_DELAY));
                 tracing::error!("{error}; trying again in {}s", delay.as_secs());

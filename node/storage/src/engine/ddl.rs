@@ -122,6 +122,12 @@ impl Engine {
     /// Makes all of the changes, or none.
     pub async fn alter_table(&self, table: &Table, changes: Vec<Alteration>) -> Result<()> {
         let (id, name) = (table.id(), table.name());
+        // Older rows are given a new column's value block by block, and a whole memtable is one block.
+        let adds = changes.iter().any(|change| matches!(change, Alteration::AddColumn(_)));
+        let long = table.stats().memtable_rows > self.inner.context.thresholds.block_rows as u64;
+        if let Some(table) = self.inner.registry.get(id).filter(|_| adds && long) {
+            table.flush().await?;
+        }
         self.change(move |_, catalog| {
             let entry = entry(catalog, id, &name)?;
             Ok(vec![Change::PutTable(TableEntry { schema: entry.schema.altered(changes)?, ..entry.clone() })])

@@ -80,10 +80,12 @@ impl Registry {
     }
 
     /// Holds a writer back until there is room. If memtables are the cause it flushes them, and so learns of a full disk.
-    pub async fn wait_for_memory(&self) -> Result<()> {
+    /// An `exclusive` writer waits for nothing else, since the writes that hold the memory may be waiting for it.
+    pub async fn wait_for_memory(&self, exclusive: bool) -> Result<()> {
         let (context, started) = (&self.context, Instant::now());
         let memtables_full = || context.memtables_bytes.load(Relaxed) > context.thresholds.memtables_bytes;
-        let writes_full = || context.memory.used(MemoryUse::Writes) > context.memory.ceiling(MemoryUse::Writes);
+        let writes_full =
+            || !exclusive && context.memory.used(MemoryUse::Writes) > context.memory.ceiling(MemoryUse::Writes);
         while memtables_full() || writes_full() {
             context.check_running()?;
             if started.elapsed() > MEMORY_WAIT {

@@ -22,6 +22,10 @@ use crate::store::Claim;
 /// The decoded size at which a block ends, however few its rows, lies between these.
 const MIN_BLOCK_BYTES: usize = 64 << 10;
 const MAX_BLOCK_BYTES: usize = 8 << 20;
+/// A column of a block costs about 500 bytes of metadata, so a wide table's blocks are at least this much a column.
+const MIN_COLUMN_BYTES: usize = 1 << 10;
+/// Tags are never decoded, but encoding them may take a copy for every row. A block ends when that would be this large.
+const MAX_BLOCK_TAG_BYTES: usize = 32 << 20;
 /// A reader can hold a block of this many small files at once.
 const FILES_AT_HAND: usize = 64;
 /// Bounds the index that a reader must load, when series are short.
@@ -75,6 +79,7 @@ pub(crate) struct RunWriter<'a> {
     stretches: Vec<Stretch>,
     pending_rows: usize,
     pending_bytes: usize,
+    pending_tag_bytes: usize,
     row_bytes: usize,
     encoder: Option<BlockEncoder>,
     file: Option<FileBuilder>,
@@ -105,6 +110,7 @@ impl<'a> RunWriter<'a> {
             stretches: Vec::new(),
             pending_rows: 0,
             pending_bytes: 0,
+            pending_tag_bytes: 0,
             row_bytes: 1,
             encoder: None,
             file: None,
@@ -118,7 +124,7 @@ impl<'a> RunWriter<'a> {
 
     /// Runs come in the order of series and time, with their times and [`Self::columns`].
     pub fn push(&mut self, series: usize, run: &Run<'_>) -> Result<()> {
-        let mut rows = run.rows.clone();
+        let (mut rows, tag_bytes) = (run.rows.clone(), self.series.key_bytes(series).max(1));
         while !rows.is_empty() {
             let same_arrays = |arrays: &[ArrayRef]| arrays.iter().zip(run.columns).all(|(a, b)| Arc::ptr_eq(a, b));
             if !self.pending.last().is_some_and(|(arrays, taken)| taken.end == rows.start && same_arrays(arrays)) {
@@ -128,6 +134,7 @@ impl<'a> RunWriter<'a> {
             }
             let block_bytes = self.block_bytes();
             let room = block_bytes.saturating_sub(self.pending_bytes).div_ceil(self.row_bytes);
+            let room = room.min((MAX_BLOCK_TAG_BYTES - self.pending_tag_bytes).div_ceil(tag_bytes));
             let count = rows.len().min(self.context.thresholds.block_rows - self.pending_rows).min(room.max(1));
             let time = TimeRange::new(run.times[rows.start], run.times[rows.start + count - 1]);
             self.stretches.push(Stretch { series: series as u32, rows: count, time });
@@ -135,7 +142,11 @@ impl<'a> RunWriter<'a> {
             self.pending.last_mut().into_iter().for_each(|(_, taken)| taken.end = rows.start);
             self.pending_rows += count;
             self.pending_bytes += count * self.row_bytes;
-            if self.pending_rows == self.context.thresholds.block_rows || self.pending_bytes >= block_bytes {
+            self.pending_tag_bytes += count * tag_bytes;
+            if self.pending_rows == self.context.thresholds.block_rows
+                || self.pending_bytes >= block_bytes
+                || self.pending_tag_bytes >= MAX_BLOCK_TAG_BYTES
+            {
                 self.end_block()?;
             }
         }
@@ -146,7 +157,8 @@ impl<'a> RunWriter<'a> {
     /// every series. With little memory files are small and many, and need small blocks; large ones keep footers short.
     fn block_bytes(&self) -> usize {
         let (reader, run) = (self.context.thresholds.reader_bytes, self.origin.rows as usize * self.row_bytes);
-        (run.max(reader) / FILES_AT_HAND).min(reader / 4).clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES)
+        let size = (run.max(reader) / FILES_AT_HAND).max(self.columns.len() * MIN_COLUMN_BYTES);
+        size.min(reader / 4).clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES)
     }
 
     fn end_block(&mut self) -> Result<()> {
@@ -170,7 +182,7 @@ impl<'a> RunWriter<'a> {
         file.add_block(encoder, self.series, &block, &self.stretches, self.pending_bytes)?;
         self.pending.clear();
         self.stretches.clear();
-        (self.pending_rows, self.pending_bytes) = (0, 0);
+        (self.pending_rows, self.pending_bytes, self.pending_tag_bytes) = (0, 0, 0);
         if file.bytes() >= self.context.thresholds.file_bytes
             || file.series() >= MAX_FILE_SERIES
             || file.rows() >= MAX_FILE_ROWS

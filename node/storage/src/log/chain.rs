@@ -175,21 +175,28 @@ impl Chain {
 
     /// Deletes the objects whose records are all in files.
     pub fn trim(&mut self, tables: &dyn Tables) -> Result<()> {
-        let floor = |chain: &Self| match tables.oldest_unflushed() {
-            Some(seq) => chain.objects.iter().map(|(at, _)| at.slot).rfind(|slot| *slot <= seq).unwrap_or(chain.floor),
-            None => chain.next.slot,
-        };
-        let needless = self.objects.iter().take_while({
-            let floor = floor(self);
-            move |(at, _)| at.slot < floor
-        });
+        let floor = self.highest_floor(tables);
+        let needless = self.objects.iter().take_while(|(at, _)| at.slot < floor).count();
         // A lone mark is as short as a log gets.
-        let (needless, mark) = (needless.count(), tables.mark());
-        if mark == self.last_mark && (needless == 0 || self.objects.len() == 1) {
+        if tables.mark() == self.last_mark && (needless == 0 || self.objects.len() == 1) {
             return Ok(());
         }
-        let header =
-            self.put(|chain| Header { floor: floor(chain), ..chain.header(Content::Mark(mark.clone())) }, &[], tables)?;
+        self.put_mark(tables)
+    }
+
+    fn highest_floor(&self, tables: &dyn Tables) -> u64 {
+        match tables.oldest_unflushed() {
+            Some(seq) => self.objects.iter().map(|(at, _)| at.slot).rfind(|slot| *slot <= seq).unwrap_or(self.floor),
+            None => self.next.slot,
+        }
+    }
+
+    /// Adds a mark, and deletes the objects that it makes needless.
+    pub fn put_mark(&mut self, tables: &dyn Tables) -> Result<()> {
+        let mark = tables.mark();
+        let describe =
+            |chain: &Self| Header { floor: chain.highest_floor(tables), ..chain.header(Content::Mark(mark.clone())) };
+        let header = self.put(describe, &[], tables)?;
         (self.floor, self.last_mark) = (header.floor, mark);
         while let Some((at, _)) = self.objects.pop_front_if(|(at, _)| at.slot < header.floor) {
             self.context.store.discard(&at.key());

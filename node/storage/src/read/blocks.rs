@@ -106,6 +106,13 @@ impl Blocks {
         Ok(block)
     }
 
+    /// Notes that a segment was read up to `row`. A compaction reads each once, and may read hundreds in turn.
+    pub fn reached(&mut self, segment: usize, row: usize) {
+        if self.caching == Caching::Bypass && row as u64 == self.set.segments[segment].summary().rows {
+            self.held_bytes -= std::mem::take(&mut self.held[segment]).bytes;
+        }
+    }
+
     fn read(&self, segment: usize, row: usize, for_merge: bool) -> Result<Block> {
         let (schema, segment) = (&self.set.schema, &self.set.segments[segment]);
         let block = segment.block_of(row);

@@ -123,6 +123,7 @@ impl Merge {
     /// Queues a cursor at its next row, if it has one.
     fn resume(&mut self, blocks: &mut Blocks, place: usize, mut cursor: Cursor) -> Result<()> {
         if cursor.rows.is_empty() {
+            blocks.reached(cursor.piece.segment as usize, cursor.rows.end);
             return Ok(());
         }
         if cursor.rows.start == cursor.block.rows.end {

@@ -116,6 +116,7 @@ impl Reader {
                     let block = self.blocks.load(*segment, rows.start, false)?;
                     let part = block.part_of(&(rows.start..rows.end.min(rows.start + MAX_RUN_ROWS)));
                     rows.start += part.len();
+                    self.blocks.reached(*segment, rows.start);
                     return Ok(Some((block, part)));
                 }
                 State::Merging(merge) => {

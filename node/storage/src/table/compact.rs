@@ -22,12 +22,12 @@ impl Table {
 
     pub(crate) fn compact_now(&self, goal: Goal) -> Result<()> {
         let one_compaction = self.compacting.lock();
-        let schema = self.schema();
-        let (live, options, thresholds) = (live_range(&schema), schema.options(), self.context.thresholds);
         // Files that arrive meanwhile are newer than all of these, and can wait: so the work has an end.
         let mut files = self.flushed_files();
         let (mut finished, mut changed) = (HashSet::new(), false);
         loop {
+            let schema = self.schema();
+            let (live, options, thresholds) = (live_range(&schema), schema.options(), self.context.thresholds);
             let planner = Planner {
                 goal,
                 live_from: live.min,
@@ -42,6 +42,7 @@ impl Table {
             let inputs: Vec<Arc<DataFile>> = job.inputs.iter().map(|place| Arc::clone(&files[*place])).collect();
             let outputs = self.replace(&inputs, if job.whole_group { live } else { TimeRange::ALL });
             let outputs = outputs.map_err(|error| error.context(format_args!("cannot compact {}", self.name())))?;
+            let Some(outputs) = outputs else { continue };
             finished.extend(outputs.first().filter(|_| job.whole_group).map(|file| file.meta.run.clone()));
             let merged: HashSet<u64> = inputs.iter().map(|file| file.uid).collect();
             files.retain(|file| !merged.contains(&file.uid));
@@ -67,17 +68,20 @@ impl Table {
             .collect()
     }
 
-    /// Replaces `inputs` by their rows within `keep`.
-    fn replace(&self, inputs: &[Arc<DataFile>], keep: TimeRange) -> Result<Vec<Arc<DataFile>>> {
+    /// Replaces `inputs` by their rows within `keep`, unless a longer TTL has meanwhile brought back earlier ones.
+    fn replace(&self, inputs: &[Arc<DataFile>], keep: TimeRange) -> Result<Option<Vec<Arc<DataFile>>>> {
         let _span = tracing::info_span!("compaction", table = %self.name(), files = inputs.len()).entered();
         // Read after the inputs were chosen, so that it has every column that they have.
         let outputs = self.merge(&self.schema(), inputs, keep)?;
+        if live_range(&self.schema()).min < keep.min {
+            return Ok(None);
+        }
         let add = outputs.iter().map(|file| file.meta.clone()).collect();
         let remove = inputs.iter().map(|file| file.meta.name.clone()).collect();
         self.commit_edit(&ManifestEdit { add, remove, ..ManifestEdit::default() }, &outputs)?;
         self.state.lock().replace_files(inputs, &outputs);
         self.context.counters.compactions.fetch_add(1, Relaxed);
-        Ok(outputs)
+        Ok(Some(outputs))
     }
 
     fn merge(

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{Array, BooleanArray, RecordBatch, new_null_array};
+use arrow::array::{Array, AsArray, BooleanArray, RecordBatch, new_null_array};
 use arrow::compute::filter;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type};
 use tickwell_model::units::format_duration;
 use tickwell_model::{Column, ColumnId, Duplicates, Error, ORD_COLUMN, Result, SEQ_COLUMN, TableSchema, coerce, types};
 
@@ -91,7 +91,23 @@ fn check_values(column: &Column, array: &dyn Array) -> Result<()> {
     if !column.nullable && array.null_count() > 0 {
         return Err(Error::invalid(format!("column '{}' is NOT NULL, but a row has NULL in it", column.name)));
     }
-    Ok(())
+    check_digits(array).map_err(|error| error.context(format_args!("column '{}'", column.name)))
+}
+
+/// Arrow lets a decimal have more digits than its type, and Parquet would cut them off.
+fn check_digits(array: &dyn Array) -> Result<()> {
+    match array.data_type() {
+        DataType::Decimal128(digits, _) => {
+            Ok(array.as_primitive::<Decimal128Type>().validate_decimal_precision(*digits)?)
+        }
+        DataType::Decimal256(digits, _) => {
+            Ok(array.as_primitive::<Decimal256Type>().validate_decimal_precision(*digits)?)
+        }
+        DataType::List(_) => check_digits(array.as_list::<i32>().values()),
+        DataType::Map(..) => check_digits(array.as_map().entries()),
+        DataType::Struct(_) => array.as_struct().columns().iter().try_for_each(|member| check_digits(member)),
+        _ => Ok(()),
+    }
 }
 
 /// Tombstones for rows that were read from the table.

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tickwell_model::{ErrorKind, Result, TableSchema};
 
 use super::{State, Table, Unflushed};
+use crate::context::guarded;
 use crate::file::DataFile;
 use crate::manifest::{ManifestEdit, table_prefix};
 use crate::memtable::Layer;
@@ -25,8 +26,7 @@ impl State {
     fn freeze(&mut self) -> Option<Frozen> {
         let unflushed = self.unflushed.take()?;
         self.flushing_from = Some(unflushed.first_seq);
-        let layers =
-            [self.rows.freeze(&self.schema), self.deletes.freeze(&self.schema)].into_iter().flatten().collect();
+        let layers = [self.rows.freeze(&self.schema), self.deletes.freeze(&self.schema)].concat();
         Some(Frozen { seq: self.last_seq, schema: Arc::clone(&self.schema), layers, unflushed })
     }
 }
@@ -37,7 +37,7 @@ impl Table {
         let frozen = self.state.lock().freeze();
         if let Some(frozen) = frozen {
             let _span = tracing::info_span!("flush", table = %self.name()).entered();
-            let written = self.write_frozen(&frozen);
+            let written = guarded(|| self.write_frozen(&frozen));
             self.thaw(Some(frozen), written.as_deref().ok().map(|files| (&[][..], files)));
             written.map_err(|error| error.context(format_args!("cannot flush {}", self.name())))?;
             self.context.counters.flushes.fetch_add(1, Relaxed);

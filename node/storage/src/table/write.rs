@@ -37,7 +37,8 @@ pub struct WriteReport {
 pub struct Write {
     table: Arc<Table>,
     schema: Arc<TableSchema>,
-    exclusive: Option<OwnedRwLockWriteGuard<()>>,
+    /// If the table could not be had alone, the commit fails.
+    exclusive: Option<Result<OwnedRwLockWriteGuard<()>>>,
     key: Option<String>,
     rows: Side,
     deletes: Side,
@@ -59,7 +60,7 @@ struct Side {
 }
 
 impl Write {
-    pub(super) fn new(table: &Arc<Table>, exclusive: Option<OwnedRwLockWriteGuard<()>>) -> Self {
+    pub(super) fn new(table: &Arc<Table>, exclusive: Option<Result<OwnedRwLockWriteGuard<()>>>) -> Self {
         let (rows, deletes, losses) = Default::default();
         Self {
             table: Arc::clone(table),
@@ -100,13 +101,16 @@ impl Write {
     async fn add(&mut self, kind: Kind, batch: RecordBatch) -> Result<()> {
         let was_incomplete = std::mem::replace(&mut self.incomplete, true);
         let context = Arc::clone(&self.table.context);
-        for start in (0..batch.num_rows()).step_by(SLICE_ROWS) {
+        // Columns that are left out take as much room as the others.
+        let row_bytes = self.schema.columns().len() * 8;
+        let slice_rows = (context.thresholds.flush_bytes / row_bytes).clamp(1, SLICE_ROWS);
+        for start in (0..batch.num_rows()).step_by(slice_rows) {
             if self.table.registry.memory_is_short() && self.side(kind).bytes > INLINE_BYTES {
                 self.stage(kind).await?;
             }
-            self.table.registry.wait_for_memory().await?;
-            let slice = batch.slice(start, SLICE_ROWS.min(batch.num_rows() - start));
-            let small = slice.num_rows() * slice.num_columns() * 8 < INLINE_BYTES;
+            self.table.registry.wait_for_memory(self.exclusive.is_some()).await?;
+            let slice = batch.slice(start, slice_rows.min(batch.num_rows() - start));
+            let small = slice.num_rows() * row_bytes < INLINE_BYTES;
             let conform = if kind == Kind::Rows { conform::rows } else { conform::tombstones };
             let (shared, schema) = (Arc::clone(&context), Arc::clone(&self.schema));
             let work = move || conform(&shared, &schema, &slice);
@@ -151,6 +155,7 @@ impl Write {
         if self.incomplete {
             return Err(Error::invalid("nothing was stored, because a part of the write failed"));
         }
+        let exclusive = self.exclusive.take().transpose()?;
         let (table, context) = (Arc::clone(&self.table), Arc::clone(&self.table.context));
         if let Some(earlier) = self.key.as_ref().and_then(|key| table.state.lock().keys.get(key).cloned()) {
             return Ok(repeated(&earlier));
@@ -176,7 +181,7 @@ impl Write {
         };
         let encode = move || Ok((record.encode()?, record));
         let (encoded, record) = if small { encode() } else { blocking(encode).await }?;
-        let guard: Box<dyn Send> = match self.exclusive {
+        let guard: Box<dyn Send> = match exclusive {
             Some(alone) => Box::new(alone),
             None => Box::new(Arc::clone(&table.gate).read_owned().await),
         };

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use object_store::ObjectStoreExt;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tempfile::TempDir;
@@ -93,4 +94,31 @@ async fn a_put_with_an_unknown_outcome_reads_the_same_before_and_after_a_restart
         assert_eq!(read(&reopened.table(&name("t")).unwrap()), before, "{fault:?}");
         assert_eq!(reopened.databases(), engine.databases(), "{fault:?}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_update_that_failed_cannot_take_effect_under_the_next() {
+    for truncate in [false, true] {
+        let bucket = FlakyBucket::new();
+        let (engine, _folder) = open(&bucket).await;
+        let table = engine.create_table(name("t"), spec(Duplicates::All)).await.unwrap();
+        insert(&table, &[row("a", 1, 1.0)]).await.unwrap();
+        bucket.fail_next_put("log", Fault::Late);
+        replace(&table, |_| true, &[row("a", 1, 2.0)]).await.unwrap_err();
+        let updated = [row("a", 1, 3.0)];
+        if truncate { table.truncate().await } else { replace(&table, |_| true, &updated).await.map(drop) }.unwrap();
+        assert_eq!(read(&table), if truncate { &[][..] } else { &updated });
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_newer_catalog_is_refused_before_its_owner_is_fenced() {
+    let bucket = FlakyBucket::new();
+    let (engine, _folder) = open(&bucket).await;
+    let table = engine.create_table(name("t"), spec(Duplicates::All)).await.unwrap();
+    bucket.put(&format!("catalog/{:020}", 99).into(), "tickwell-catalog 2 00000000\n".into()).await.unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let older = EngineConfig { bucket: Some(Arc::clone(&bucket) as _), ..config(folder.path()) };
+    assert!(Engine::open(older).await.unwrap_err().message().contains("from a newer Tickwell"));
+    insert(&table, &[row("a", 1, 1.0)]).await.unwrap();
 }

@@ -113,3 +113,18 @@ async fn a_newer_format_is_refused() {
         fs::write(&path, sound).unwrap();
     }
 }
+
+/// Reading only shard 0 and log group 0 of these would silently leave rows out.
+#[tokio::test(flavor = "multi_thread")]
+async fn more_shards_or_log_groups_than_one_are_refused() {
+    for (from, to) in [("shards\":1", "shards\":8"), ("log_group\":0", "log_group\":3"), ("groups\":1", "groups\":4")] {
+        let folder = tempfile::tempdir().unwrap();
+        populate(folder.path()).await;
+        for path in files_under(folder.path(), "catalog/") {
+            let body = fs::read_to_string(&path).unwrap().split_once('\n').unwrap().1.replace(from, to);
+            fs::write(path, format!("tickwell-catalog 1 {:08x}\n{body}", crc32fast::hash(body.as_bytes()))).unwrap();
+        }
+        let error = reopen_and_read(folder.path()).await.unwrap_err();
+        assert!(error.message().contains("from a newer Tickwell"), "{error}");
+    }
+}

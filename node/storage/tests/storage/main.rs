@@ -1,12 +1,16 @@
 mod bucket;
 mod compaction;
+mod concurrency;
 mod damage;
 mod flaky_bucket;
 mod full_disk;
+mod memory;
+mod panics;
 mod power_loss;
 mod random_history;
 mod reading;
 mod simulated_disk;
 mod support;
 mod tables;
+mod watched_disk;
 mod writing;

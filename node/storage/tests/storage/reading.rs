@@ -3,31 +3,15 @@
 use std::sync::Arc;
 
 use arrow::array::*;
-use arrow::compute::{cast, concat, take};
+use arrow::buffer::OffsetBuffer;
+use arrow::compute::cast;
 use arrow::datatypes::*;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use tickwell_model::{ColumnId, ColumnSpec, Duplicates, TableOptions, TableSpec, TimeRange};
-use tickwell_storage::{Engine, Table};
+use tickwell_model::{ColumnSpec, Duplicates, TableOptions, TableSpec, TimeRange, types};
+use tickwell_storage::Engine;
 
 use crate::support::*;
-
-/// One column of the whole table, in stored order.
-fn column(table: &Table, id: ColumnId) -> ArrayRef {
-    let set = table.snapshot().series(TimeRange::ALL).unwrap();
-    let ids = [id].into_iter().filter(|id| set.tag(*id).is_none()).collect::<Vec<_>>();
-    let (mut reader, mut parts) = (set.reader(&ids, false).unwrap(), Vec::new());
-    for series in 0..set.len() {
-        reader.seek(series, TimeRange::ALL).unwrap();
-        while let Some(run) = reader.next_run().unwrap() {
-            parts.push(match set.tag(id) {
-                Some(tag) => take(tag, &UInt32Array::from(vec![series as u32; run.rows.len()]), None).unwrap(),
-                None => run.columns[0].slice(run.rows.start, run.rows.len()),
-            });
-        }
-    }
-    concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>()).unwrap()
-}
 
 /// Writes `batch`, and expects it back unchanged from memory, from the log and from files.
 async fn round_trip(spec: TableSpec, batch: RecordBatch) {
@@ -223,4 +207,32 @@ async fn blocks_are_skipped_by_their_statistics_unless_they_hide_older_rows() {
     }
     assert!(values[0].len() <= 2 * 32_768 && values[0][5].is_nan() && values[0].last() == Some(&199_999.0));
     assert_eq!(values[1], [0.0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_deepest_types_and_any_field_metadata_can_be_read_back() {
+    let nest =
+        |wrap: &dyn Fn(ArrayRef) -> ArrayRef| (0..types::MAX_TYPE_DEPTH).fold(numbers(20), |inner, _| wrap(inner));
+    let field = |name: &str, array: &ArrayRef| Arc::new(Field::new(name, array.data_type().clone(), true));
+    let ones = || OffsetBuffer::from_lengths([1; 20]);
+    let map = |inner: ArrayRef| {
+        let keys: ArrayRef = Arc::new(Int64Array::from_iter_values(0..20));
+        let key = Arc::new(Field::new("key", DataType::Int64, false));
+        let pairs = StructArray::from(vec![(key, keys), (field("value", &inner), inner)]);
+        let entries = Arc::new(Field::new("entries", pairs.data_type().clone(), false));
+        Arc::new(MapArray::new(entries, ones(), pairs, None, false)) as ArrayRef
+    };
+    let (mut spec, batch) = keyless(vec![
+        nest(&|inner| Arc::new(ListArray::new(field("item", &inner), ones(), inner, None))),
+        nest(&|inner| Arc::new(StructArray::from(vec![(field("", &inner), inner)]))),
+        nest(&map),
+        Arc::new(StructArray::from(vec![(field("twin", &numbers(20)), numbers(20)); 2])),
+        numbers(20),
+        numbers(20),
+        numbers(20),
+    ]);
+    for (column, extension) in spec.columns[4..].iter_mut().zip(["arrow.uuid", "arrow.json", "arrow.parquet.variant"]) {
+        column.metadata.insert("ARROW:extension:name".into(), extension.into());
+    }
+    round_trip(spec, batch).await;
 }

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::*;
+use arrow::compute::{concat, take};
 use arrow::datatypes::{DataType, Float64Type, TimeUnit, TimestampMillisecondType, UInt64Type};
 use rand::Rng;
 use rand::rngs::StdRng;
@@ -104,17 +105,18 @@ pub async fn replace(table: &Arc<Table>, doomed: impl Fn(&Row) -> bool, replacem
         scan(&table.snapshot(), TimeRange::ALL, false)?.into_iter().filter(|(row, _)| doomed(row)).collect();
     write.insert(batch(replacements)).await?;
     for part in found.chunks(70) {
-        let keys = batch(&part.iter().map(|(row, _)| row.clone()).collect::<Vec<_>>());
-        let id = |at: usize| Arc::new(UInt64Array::from_iter_values(part.iter().map(|(_, id)| id[at]))) as ArrayRef;
-        let columns = [
-            ("host", keys.column(0).clone()),
-            ("ts", keys.column(1).clone()),
-            (SEQ_COLUMN, id(0)),
-            (ORD_COLUMN, id(1)),
-        ];
-        write.delete(RecordBatch::try_from_iter(columns)?).await?;
+        write.delete(identities(part)).await?;
     }
     write.commit().await
+}
+
+/// What deletes rows that [`scan`] found.
+pub fn identities(found: &[(Row, [u64; 2])]) -> RecordBatch {
+    let keys = batch(&found.iter().map(|(row, _)| row.clone()).collect::<Vec<_>>());
+    let id = |at: usize| Arc::new(UInt64Array::from_iter_values(found.iter().map(|(_, id)| id[at]))) as ArrayRef;
+    let columns =
+        [("host", keys.column(0).clone()), ("ts", keys.column(1).clone()), (SEQ_COLUMN, id(0)), (ORD_COLUMN, id(1))];
+    RecordBatch::try_from_iter(columns).unwrap()
 }
 
 pub fn id(snapshot: &Snapshot, column: &str) -> ColumnId {
@@ -163,6 +165,23 @@ pub fn try_read(table: &Table) -> Result<Vec<Row>> {
 
 pub fn read(table: &Table) -> Vec<Row> {
     try_read(table).unwrap()
+}
+
+/// One column of the whole table, in stored order.
+pub fn column(table: &Table, id: ColumnId) -> ArrayRef {
+    let set = table.snapshot().series(TimeRange::ALL).unwrap();
+    let ids = [id].into_iter().filter(|id| set.tag(*id).is_none()).collect::<Vec<_>>();
+    let (mut reader, mut parts) = (set.reader(&ids, false).unwrap(), Vec::new());
+    for series in 0..set.len() {
+        reader.seek(series, TimeRange::ALL).unwrap();
+        while let Some(run) = reader.next_run().unwrap() {
+            parts.push(match set.tag(id) {
+                Some(tag) => take(tag, &UInt32Array::from(vec![series as u32; run.rows.len()]), None).unwrap(),
+                None => run.columns[0].slice(run.rows.start, run.rows.len()),
+            });
+        }
+    }
+    concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>()).unwrap()
 }
 
 pub fn latest(snapshot: &Snapshot, time: TimeRange) -> Vec<Row> {

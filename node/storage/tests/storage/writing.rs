@@ -1,7 +1,8 @@
 use std::sync::Arc;
 
 use arrow::array::*;
-use tickwell_model::{Duplicates, ErrorKind, MemoryBudget, MemoryUse};
+use arrow::datatypes::{Field, i256};
+use tickwell_model::{ColumnSpec, Duplicates, ErrorKind, MemoryBudget, MemoryUse, TableOptions, TableSpec};
 use tickwell_storage::{Engine, EngineConfig};
 
 use crate::support::*;
@@ -110,4 +111,21 @@ async fn finer_times_are_rounded_down_and_counted() {
     write.insert(RecordBatch::try_from_iter([("ts", Arc::new(times) as ArrayRef)]).unwrap()).await.unwrap();
     assert_eq!(write.commit().await.unwrap().warnings, ["2 times were rounded down to fit column 'ts', a TIMESTAMP"]);
     assert_eq!(read(&table).iter().map(|row| row.ts).collect::<Vec<_>>(), [-2, 2, 2]);
+}
+
+/// Parquet stores a decimal in as few bytes as its precision needs, so a flush would change such a value.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_decimal_with_more_digits_than_its_type_is_refused() {
+    let (_folder, engine, _) = fresh(Duplicates::All).await;
+    let flat: ArrayRef = Arc::new(Decimal128Array::from(vec![1 << 40]).with_precision_and_scale(5, 2).unwrap());
+    let wide = Decimal256Array::from(vec![i256::MAX]).with_precision_and_scale(40, 2).unwrap();
+    let member = Arc::new(Field::new("price", flat.data_type().clone(), true));
+    let nested = StructArray::from(vec![(member, Arc::clone(&flat))]);
+    for (number, array) in [flat, Arc::new(wide), Arc::new(nested)].into_iter().enumerate() {
+        let columns = vec![ColumnSpec::new("d", array.data_type().clone())];
+        let spec = TableSpec { columns, time_column: None, options: TableOptions::new(Duplicates::All) };
+        let table = engine.create_table(name(&format!("d{number}")), spec).await.unwrap();
+        let error = table.write().insert(RecordBatch::try_from_iter([("d", array)]).unwrap()).await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Invalid && error.message().contains("column 'd'"), "{error}");
+    }
 }
