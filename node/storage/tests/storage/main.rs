@@ -2,6 +2,7 @@ mod bucket;
 mod compaction;
 mod concurrency;
 mod damage;
+mod first_formats;
 mod flaky_bucket;
 mod full_disk;
 mod memory;
