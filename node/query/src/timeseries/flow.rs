@@ -21,7 +21,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use super::AsofJoin;
 use super::asof::Lookup;
 use super::window::Call;
-use crate::tuned::{Source, TunedNode};
+use crate::tuned::{Premise, Source, TunedNode};
 
 pub(super) use pipeline::{Chunks, Formula, Scope, batch_of};
 
@@ -56,6 +56,8 @@ struct Flow {
     /// Its filters apply before the steps; its outputs and schema are those after them.
     source: Source,
     steps: Vec<Step>,
+    /// For the steps whose keys are not certain to single out a series.
+    premises: Vec<Premise>,
 }
 
 #[derive(Clone, Debug)]
@@ -79,7 +81,7 @@ impl Step {
 impl Flow {
     fn of(plan: &LogicalPlan) -> Option<Self> {
         if !has_step(plan) {
-            return Some(Self { source: Source::of(plan)?, steps: Vec::new() });
+            return Some(Self { source: Source::of(plan)?, steps: Vec::new(), premises: Vec::new() });
         }
         let mut flow = Self::of(plan.inputs().first()?)?;
         match plan {
@@ -89,13 +91,13 @@ impl Flow {
                 flow.source.outputs = outputs.collect::<Option<_>>()?;
             }
             LogicalPlan::Window(window) => {
-                let calls = window.window_expr.iter().map(|call| Call::of(call, &flow.source));
+                let calls = window.window_expr.iter().map(|call| Call::of(call, &flow.source, &mut flow.premises));
                 let calls = calls.collect::<Option<Vec<_>>>()?;
                 let added = flow.add_columns(plan.schema(), |position, _| calls[position].name().to_owned());
                 flow.steps.push(Step::Window(calls, added));
             }
             LogicalPlan::Extension(extension) => {
-                let lookup = Lookup::of(extension.node.as_any().downcast_ref()?, &flow.source)?;
+                let lookup = Lookup::of(extension.node.as_any().downcast_ref()?, &flow.source, &mut flow.premises)?;
                 let added = flow.add_columns(plan.schema(), |_, column| column.flat_name());
                 flow.steps.push(Step::Lookup(Box::new(lookup), added));
             }

@@ -10,6 +10,7 @@ mod job;
 mod latest;
 mod measure;
 mod slots;
+mod span;
 mod units;
 
 use std::fmt;
@@ -145,6 +146,16 @@ impl Aggregate {
     fn wants_latest(&self) -> bool {
         self.shape.reach == (Reach::Ends { first: false, last: true }) && self.source.row_filters.is_empty()
     }
+
+    /// Whether it is one row of nothing but the first time, the last time and the count, and the cache will not do.
+    fn wants_span(&self) -> bool {
+        let is_part = |measure: &Measure| measure.input.is_none() || measure.function.picks_row();
+        matches!(self.values.as_slice(), [only] if self.source.is_time(only))
+            && self.shape.layout.is_empty()
+            && self.shape.measures.iter().all(is_part)
+            && self.source.row_filters.is_empty()
+            && !self.wants_latest()
+    }
 }
 
 /// The sequence, and the order of tag columns, that give `order`.
@@ -185,6 +196,7 @@ impl fmt::Display for Aggregate {
         }
         write!(f, ", compute=[{}]", list(self.shape.measures.iter().map(|measure| measure.describe(&self.values))))?;
         match self.shape.reach {
+            _ if self.wants_span() => write!(f, ", read=span")?,
             Reach::All => {}
             Reach::Ends { .. } => write!(f, ", read={}", if self.wants_latest() { "latest" } else { "ends" })?,
         }
@@ -204,6 +216,7 @@ impl Operator for Aggregate {
         let shape = self.shape.clone();
         let times = shape.buckets.is_some() || shape.measures.iter().any(|measure| measure.function.picks_row());
         let scan = Scan::bind(&self.source, &self.keys, &self.values, times, session)?;
-        Ok(Arc::new(AggregateJob { scan, shape, wants_latest: self.wants_latest() }))
+        let counter = self.wants_span().then(|| Scan::bind(&self.source, &[], &[], false, session)).transpose()?;
+        Ok(Arc::new(AggregateJob { scan, counter, shape, wants_latest: self.wants_latest() }))
     }
 }

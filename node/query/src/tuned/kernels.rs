@@ -11,7 +11,7 @@ use std::ops::Range;
 use arrow::array::{Array, ArrayData, ArrayRef, AsArray, make_array};
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, ScalarBuffer};
 use arrow::datatypes::{ArrowNativeType, ArrowNativeTypeOp, DataType, Float64Type, Int64Type};
-use datafusion::common::Result;
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use multiversion::multiversion;
 
 /// Independent sums, enough to hide the latency of an addition.
@@ -23,7 +23,6 @@ pub(super) trait Native: ArrowNativeTypeOp {
     type Key: Copy + Ord + Send + Sync + 'static;
     const MIN_KEY: Self::Key;
     const MAX_KEY: Self::Key;
-    const IS_FLOAT: bool = false;
 
     fn key(self) -> Self::Key;
 
@@ -61,7 +60,6 @@ macro_rules! floats {
             type Key = $key;
             const MIN_KEY: $key = <$key>::MIN;
             const MAX_KEY: $key = <$key>::MAX;
-            const IS_FLOAT: bool = true;
 
             /// Flipping all but the sign of a negative float makes it sort as an integer. Doing so twice undoes it.
             #[inline(always)]
@@ -159,30 +157,83 @@ fn word_within<N: Native>(values: &[N], min: N::Key, max: N::Key) -> u64 {
     word
 }
 
-/// Adds each segment's values to its slot. Integers wrap, as in DataFusion's `sum`.
+/// Adds each segment's values to its slot.
 #[multiversion(targets("x86_64+avx2+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-pub(super) fn add<N: Native>(values: &[N], segments: &[Segment], sums: &mut [N]) {
+pub(super) fn add_floats(values: &[f64], segments: &[Segment], sums: &mut [f64]) {
     for segment in segments {
-        let values = &values[segment.rows.clone()];
-        // The compiler may reorder a sum of integers itself, and does it better.
-        let (whole, tail) = if N::IS_FLOAT { values.as_chunks::<LANES>() } else { (&[][..], values) };
-        let mut sum = N::ZERO;
+        let (whole, tail) = values[segment.rows.clone()].as_chunks::<LANES>();
+        let mut sum = 0.0;
         if !whole.is_empty() {
-            let mut lanes = [N::ZERO; LANES];
+            let mut lanes = [0.0; LANES];
             for chunk in whole {
                 for lane in 0..LANES {
-                    lanes[lane] = lanes[lane].add_wrapping(chunk[lane]);
+                    lanes[lane] += chunk[lane];
                 }
             }
             for lane in &lanes {
-                sum = sum.add_wrapping(*lane);
+                sum += *lane;
             }
         }
         for value in tail {
-            sum = sum.add_wrapping(*value);
+            sum += *value;
         }
-        sums[segment.slot] = sums[segment.slot].add_wrapping(sum);
+        sums[segment.slot] += sum;
     }
+}
+
+/// The types that a `sum` of integers takes and gives.
+pub(super) trait Integer: Native + Into<i128> + TryFrom<i128> {
+    /// What makes the least value zero.
+    const BIAS: u64;
+}
+
+impl Integer for i64 {
+    const BIAS: u64 = 1 << 63;
+}
+
+impl Integer for u64 {
+    const BIAS: u64 = 0;
+}
+
+/// Adds each segment's values to its slot, exactly.
+///
+/// No vector instruction adds 128 bits. But a segment has fewer than 2^32 rows, so the upper halves of its values add
+/// up within 64 bits, as do the lower halves, whose sum is what the upper ones leave of a sum that wraps.
+#[multiversion(targets("x86_64+avx2+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+pub(super) fn add_integers<N: Integer>(values: &[N], segments: &[Segment], sums: &mut [i128]) {
+    for segment in segments {
+        let (values, mut sum) = (&values[segment.rows.clone()], sums[segment.slot]);
+        if values.len() < LANES {
+            for value in values {
+                sum += (*value).into();
+            }
+        } else {
+            let (mut wrapped, mut upper) = (0u64, 0u64);
+            for value in values {
+                let biased = Into::<i128>::into(*value) as u64 ^ N::BIAS;
+                wrapped = wrapped.wrapping_add(biased);
+                upper += biased >> 32;
+            }
+            let lower = wrapped.wrapping_sub(upper << 32);
+            sum += (i128::from(upper) << 32) + i128::from(lower) - values.len() as i128 * i128::from(N::BIAS);
+        }
+        sums[segment.slot] = sum;
+    }
+}
+
+/// Exact sums as the result's type, or an error if one does not fit.
+pub(crate) fn narrow_sums<N: TryFrom<i128>>(sums: Vec<i128>, data_type: &DataType) -> Result<Vec<N>> {
+    let mut narrow = Vec::with_capacity(sums.len());
+    for sum in sums {
+        narrow.push(N::try_from(sum).map_err(|_| overflow(sum, data_type))?);
+    }
+    Ok(narrow)
+}
+
+#[cold]
+fn overflow(sum: i128, data_type: &DataType) -> DataFusionError {
+    let name = tickwell_model::types::sql_name(data_type);
+    exec_datafusion_err!("overflow: the sum {sum} does not fit {name}; cast the values to DECIMAL(38, 0) or DOUBLE")
 }
 
 /// Raises each segment's slot to the greatest key of its values, or without `GREATEST` lowers it to the least.

@@ -12,11 +12,16 @@ use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalN
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::exec::TunedExec;
-use super::{Env, Work};
+use super::{Env, Premise, Work};
 
 /// What a rule decided to do. Its `Display` is the text that follows its name in `EXPLAIN`.
 pub(crate) trait Operator: fmt::Debug + fmt::Display + Send + Sync {
     fn name(&self) -> &'static str;
+
+    /// What must be true of the data for the operator to be used.
+    fn premises(&self) -> &[Premise] {
+        &[]
+    }
 
     /// Takes the snapshots and compiles the expressions. Must not block.
     fn bind(&self, session: &dyn Session) -> Result<Arc<dyn Job>>;

@@ -15,8 +15,9 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 use futures::future::BoxFuture;
 
 use super::direct::{self, Unoptimized};
+use super::premise::Verdicts;
 use super::rules::Rules;
-use super::{TunedNode, Tuning, extremes};
+use super::{TunedNode, Tuning, extremes, subquery};
 use crate::timeseries;
 
 /// Plans an optimised logical plan whose parameters are bound.
@@ -40,13 +41,18 @@ impl QueryPlanner for Planner {
         if session.config().get_extension::<Tuning>().is_some_and(|tuning| !tuning.0) {
             return physical_planner().create_physical_plan(&extremes::replace(plan.clone())?, session).await;
         }
-        let (plan, is_direct) = tune(plan, session)?;
-        match TunedNode::of(&plan) {
-            // Nothing above it asks for its order, which is slow to declare.
-            Some(node) => TunedNode { order: Vec::new(), ..node.clone() }.to_exec(session),
-            None if is_direct => physical_planner().create_physical_plan(&plan, &Unoptimized(session)).await,
-            None => physical_planner().create_physical_plan(&plan, session).await,
-        }
+        let settled = subquery::settle_time_bounds(plan, session).await?;
+        tuned_plan(settled.as_ref().unwrap_or(plan), session).await
+    }
+}
+
+pub(super) async fn tuned_plan(plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+    let (plan, is_direct) = tune(plan, session)?;
+    match TunedNode::of(&plan) {
+        // Nothing above it asks for its order, which is slow to declare.
+        Some(node) => TunedNode { order: Vec::new(), ..node.clone() }.to_exec(session),
+        None if is_direct => physical_planner().create_physical_plan(&plan, &Unoptimized(session)).await,
+        None => physical_planner().create_physical_plan(&plan, session).await,
     }
 }
 
@@ -84,12 +90,13 @@ fn tune(plan: &LogicalPlan, session: &dyn Session) -> Result<(LogicalPlan, bool)
         }
         _ => {}
     }
-    let rules = Rules { session, drop_sorts: direct::foot(plan).is_some() };
+    let verdicts = &Verdicts::default();
+    let rules = Rules { session, verdicts, drop_sorts: direct::foot(plan).is_some() };
     let plan = rules.apply(plan)?.unwrap_or_else(|| plan.clone());
     if direct::foot(&plan).and_then(TunedNode::of).is_some() {
         return Ok((plan, true));
     }
-    let rules = Rules { session, drop_sorts: false };
+    let rules = Rules { session, verdicts, drop_sorts: false };
     let tuned = plan.transform_down_with_subqueries(|node| {
         Ok(rules.apply(&node)?.map_or_else(|| Transformed::no(node), Transformed::yes))
     })?;

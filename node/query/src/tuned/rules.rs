@@ -11,6 +11,7 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, FetchType, Filter, Limit, LogicalPlan, Projection, SkipType, Sort, lit};
 
+use super::premise::Verdicts;
 use super::read::Read;
 use super::{Source, TunedNode, aggregate};
 use crate::timeseries;
@@ -55,6 +56,7 @@ impl From<TunedNode> for Rewritten {
 
 pub(super) struct Rules<'a> {
     pub(super) session: &'a dyn Session,
+    pub(super) verdicts: &'a Verdicts,
     /// Set where no optimiser follows. Otherwise a granted sort stays, so that the optimiser knows to keep the order,
     /// and is removed there.
     pub(super) drop_sorts: bool,
@@ -67,7 +69,7 @@ impl Rules<'_> {
     }
 
     fn rewrite(&self, plan: &LogicalPlan, wish: &Wish) -> Result<Option<Rewritten>> {
-        if let Some(plan) = timeseries::tune(plan)? {
+        if let Some(plan) = timeseries::tune(plan)?.filter(|tuned| self.premises_hold(tuned)) {
             return Ok(Some(Rewritten { plan, is_sorted: false }));
         }
         if let Some(source) = Source::of(plan) {
@@ -92,6 +94,11 @@ impl Rules<'_> {
             })),
             _ => Ok(None),
         }
+    }
+
+    fn premises_hold(&self, tuned: &LogicalPlan) -> bool {
+        let premises = TunedNode::of(tuned).map_or(&[][..], |node| node.operator.premises());
+        premises.iter().all(|premise| self.verdicts.holds(premise, self.session))
     }
 
     fn projection(&self, projection: &Projection, wish: &Wish) -> Result<Option<Rewritten>> {

@@ -53,6 +53,7 @@ impl Trial {
             context()
         );
         assert!(!plan.contains("FullScan"), "a full scan in {}", context());
+        assert!(!plan.contains("ScalarSubqueryExec"), "a bound that does not prune in {}", context());
         let mut schemas = Vec::new();
         for tuned in [false, true] {
             let outcome = self.database.try_batches(&query.sql, tuned).await.map_err(|error| error.to_string());
@@ -74,6 +75,7 @@ fn crowded(rng: &mut StdRng) -> Spread {
         steps: -reach..reach,
         step_ms,
         skew: 0.3,
+        host_settles_zone: rng.random_bool(0.4),
         null_share: pick(rng, &[0.0, 0.1, 0.6]),
         odd_share: pick(rng, &[0.0, 0.05]),
     }
@@ -96,8 +98,14 @@ async fn small_histories(duplicates: Duplicates) {
 
 /// Enough rows to be shared between threads, to span blocks, and to have more buckets than a unit may hold.
 async fn large_history(case: u64, duplicates: Duplicates, skew: f64) {
-    let spread =
-        |_: &mut StdRng| Spread { steps: -150_000..250_000, step_ms: 1000, skew, null_share: 0.02, odd_share: 0.0001 };
+    let spread = |_: &mut StdRng| Spread {
+        steps: -150_000..250_000,
+        step_ms: 1000,
+        skew,
+        host_settles_zone: skew > 0.0,
+        null_share: 0.02,
+        odd_share: 0.0001,
+    };
     let mut trial = Trial::new(case, AMPLE_MEMORY, duplicates, spread).await;
     trial.tables[0].insert(&trial.database, &mut trial.rng, 250_000).await;
     trial.tables[1].insert(&trial.database, &mut trial.rng, 80_000).await;

@@ -7,7 +7,7 @@ use rand::Rng;
 use rand::rngs::StdRng;
 
 use crate::answer::Float;
-use crate::history::{Point, Spread, pick};
+use crate::history::{Point, Spread, Table, pick};
 
 type Comparison = (&'static str, fn(Ordering) -> bool);
 
@@ -45,14 +45,32 @@ impl Condition {
         points.iter().filter(|point| self.holds(point)).copied().collect()
     }
 
-    pub fn random(spread: &Spread, rng: &mut StdRng) -> Self {
-        Self::all_of(rng.random_range(0..=3), spread, rng)
+    /// A condition for a query of `table` as it is now.
+    pub fn random(table: &Table, rng: &mut StdRng) -> Self {
+        let plain = Self::all_of(rng.random_range(0..=3), &table.spread, rng);
+        if rng.random_bool(0.15) { plain.and(Self::by_subquery(table, rng)) } else { plain }
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self::new(format!("{} AND {}", self.text, other.text), move |p| self.holds(p) && other.holds(p))
+    }
+
+    /// Compares the time with one that lies some way inside the first or the last of some rows.
+    fn by_subquery(table: &Table, rng: &mut StdRng) -> Self {
+        let inner = Self::all_of(rng.random_range(0..2), &table.spread, rng);
+        let times = table.points.iter().filter(|point| inner.holds(point)).map(|point| point.ts);
+        let ms = pick(rng, &[0, 1, 30]) * table.spread.step_ms;
+        let (end, sign, bound) = match rng.random() {
+            true => ("max", '-', times.max().map(|last| last - ms)),
+            false => ("min", '+', times.min().map(|first| first + ms)),
+        };
+        let ((op, passes), name, filter) = (pick(rng, &COMPARISONS), table.name, inner.sql(""));
+        let sql = format!("@ts {op} (SELECT {end}(ts) FROM {name} WHERE {filter}) {sign} INTERVAL '{ms} milliseconds'");
+        Self::new(sql, move |p| bound.is_some_and(|bound| passes(p.ts.cmp(&bound))))
     }
 
     pub fn all_of(count: usize, spread: &Spread, rng: &mut StdRng) -> Self {
-        let both =
-            |a: Self, b: Self| Self::new(format!("{} AND {}", a.text, b.text), move |p| a.holds(p) && b.holds(p));
-        (0..count).map(|_| Self::one(spread, rng)).reduce(both).unwrap_or_else(|| Self::new("true", |_| true))
+        (0..count).map(|_| Self::one(spread, rng)).reduce(Self::and).unwrap_or_else(|| Self::new("true", |_| true))
     }
 
     fn one(spread: &Spread, rng: &mut StdRng) -> Self {

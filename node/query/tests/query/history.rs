@@ -50,6 +50,8 @@ pub struct Spread {
     pub step_ms: i64,
     /// The share of rows that go to one series.
     pub skew: f64,
+    /// Whether a host is always in the same zone, so that it singles out a series.
+    pub host_settles_zone: bool,
     pub null_share: f64,
     /// The share of floats that are NaN, infinite or -0.
     pub odd_share: f64,
@@ -63,6 +65,10 @@ impl Spread {
     fn point(&self, rng: &mut StdRng) -> Point {
         let (host, zone) = match rng.random_bool(self.skew) {
             true => (HOSTS[0], ZONES[0]),
+            false if self.host_settles_zone => {
+                let host = rng.random_range(0..HOSTS.len());
+                (HOSTS[host], ZONES[host % ZONES.len()])
+            }
             false => (pick(rng, &HOSTS), pick(rng, &ZONES)),
         };
         let v = match rng.random_bool(self.odd_share) {

@@ -7,3 +7,4 @@ mod database;
 mod history;
 mod rules;
 mod shapes;
+mod sums;

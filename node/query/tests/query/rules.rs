@@ -36,7 +36,12 @@ async fn explain_shows_what_is_pruned_and_no_needless_operator() {
         ("SELECT ts FROM m WHERE host = '1' ORDER BY ts LIMIT 3".to_owned(), "limit=3"),
         ("SELECT host, ts FROM m ORDER BY host DESC, ts".to_owned(), "order=[host DESC"),
         ("SELECT host, last_value(v ORDER BY ts) FROM m GROUP BY host ORDER BY host".to_owned(), "read=latest"),
-        ("SELECT min(ts), max(ts) FROM m".to_owned(), "read=ends"),
+        ("SELECT host, min(ts), max(ts) FROM m GROUP BY host".to_owned(), "read=ends"),
+        ("SELECT min(ts), max(ts), count(*) FROM m".to_owned(), "read=span"),
+        (
+            "SELECT sum(v) FROM m WHERE ts >= (SELECT max(ts) FROM m) - INTERVAL '1 minute'".to_owned(),
+            "time=[1970-01-01T00:01:00..]",
+        ),
         ("SELECT DISTINCT host FROM m".to_owned(), "read=ends"),
         ("SELECT count(*) FROM m".to_owned(), "compute=[count(*)]"),
         (
@@ -83,6 +88,59 @@ async fn other_queries_run_on_the_tuned_scan() {
         assert_eq!(agreed(&database, sql).await, expected, "{sql}");
         assert!(database.plan(sql, true).await.contains("series=[host"), "{sql}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn some_tags_are_keys_enough_while_they_tell_the_series_apart() {
+    let database = database(
+        "CREATE TABLE m (rack INT TAG, host STRING TAG, ts TIMESTAMP NOT NULL, n BIGINT, TIMESTAMP KEY(ts));
+         INSERT INTO m VALUES (1, 'a', 10, 1), (1, 'a', 30, 2), (1, 'b', 20, 4)",
+    )
+    .await;
+    let window = "SELECT sum(n) OVER (PARTITION BY host ORDER BY ts) FROM m ORDER BY host, ts";
+    let join = "SELECT coalesce(r.n, 0) FROM m l ASOF JOIN m r MATCH_CONDITION (l.ts > r.ts) ON l.host = r.host \
+                ORDER BY l.host, l.ts";
+    let check = async |sql: &str, is_tuned: bool, expected: &[[i64; 1]]| {
+        let plan = database.plan(sql, true).await;
+        assert_eq!(plan.contains("SeriesWindow") || plan.contains("SeriesAsof"), is_tuned, "{plan}");
+        assert_eq!(agreed(&database, sql).await, ints(expected), "{sql}");
+    };
+    check(window, true, &[[1], [3], [4]]).await;
+    check(join, true, &[[0], [1], [0]]).await;
+
+    // The plans are cached by now, and the host's second series must still be noticed.
+    database.run("INSERT INTO m VALUES (2, 'a', 20, 8)").await;
+    check(window, false, &[[1], [9], [11], [4]]).await;
+    check(join, false, &[[0], [1], [8], [0]]).await;
+    check(&window.replace("FROM m", "FROM m WHERE rack = 1"), true, &[[1], [3], [4]]).await;
+    check(&window.replace("FROM m", "FROM m WHERE ts > '1970-01-01 00:00:00.025'"), true, &[[2]]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subquery_that_bounds_time_keeps_its_meaning() {
+    let database = database(SAMPLE).await;
+    let last = "(SELECT max(ts) FROM m)";
+    let pruned = [
+        (format!("SELECT count(*) FROM m WHERE ts = (SELECT max(ts) FROM m WHERE ts < {last})"), 1),
+        (format!("SELECT count(*) FROM m WHERE ts BETWEEN {last} - INTERVAL '1 minute' AND {last}"), 2),
+        (format!("SELECT count(e) FROM (SELECT {last} AS e FROM m WHERE ts < {last}) GROUP BY e"), 3),
+        (format!("SELECT (SELECT sum(n) FROM m WHERE ts < {last})"), 7),
+        ("WITH e AS (SELECT max(ts) AS t FROM m) SELECT count(*) FROM m WHERE (SELECT t FROM e) > ts".to_owned(), 3),
+        ("SELECT count(*) FROM m WHERE ts > (SELECT ts FROM m WHERE n > 9)".to_owned(), 0),
+    ];
+    for (sql, expected) in pruned {
+        assert_eq!(agreed(&database, &sql).await, ints(&[[expected]]), "{sql}");
+        assert!(database.plan(&sql, true).await.contains("time=["), "{sql}");
+    }
+    let correlated = "SELECT n FROM m a WHERE ts = (SELECT max(ts) FROM m b WHERE b.host = a.host) ORDER BY n";
+    assert_eq!(agreed(&database, correlated).await, ints(&[[1], [5]]));
+    let many = "SELECT n FROM m WHERE ts > (SELECT ts FROM m)";
+    assert!(database.try_batches(many, true).await.unwrap_err().message().contains("more than one row"));
+
+    let recent = format!("SELECT sum(n) FROM m WHERE ts = {last}");
+    assert_eq!(database.run(&recent).await, ints(&[[1]]));
+    database.run(&format!("DELETE FROM m WHERE ts = {last}")).await;
+    assert_eq!(database.run(&recent).await, ints(&[[5]]));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -21,10 +21,10 @@ pub struct Query {
 }
 
 pub fn random(left: &Table, right: &Table, rng: &mut StdRng) -> Query {
-    match rng.random_range(0..10) {
+    match rng.random_range(0..12) {
         0..5 => aggregate::random(left, rng),
         5..8 => scan::random(left, rng),
-        8 => window::random(left, rng),
+        8 | 9 => window::random(left, rng),
         _ => asof::random(left, right, rng),
     }
 }
@@ -38,6 +38,38 @@ const TS: Scalar = ("ts", |p| p.ts.into());
 const V: Scalar = ("v", |p| p.v.into());
 const N: Scalar = ("n", |p| p.n.into());
 const S: Scalar = ("s", |p| p.s.into());
+
+/// The tags that a window or a join goes by.
+#[derive(Clone, Copy)]
+struct Keys {
+    host: bool,
+    zone: bool,
+}
+
+impl Keys {
+    fn random(rng: &mut StdRng) -> Self {
+        let (host, zone) = pick(rng, &[(true, true), (true, true), (true, false), (true, false), (false, true)]);
+        Self { host, zone }
+    }
+
+    fn names(self) -> Vec<&'static str> {
+        [self.host.then_some("host"), self.zone.then_some("zone")].into_iter().flatten().collect()
+    }
+
+    fn of(self, point: &Point) -> (Option<&'static str>, Option<i64>) {
+        (point.host.filter(|_| self.host), point.zone.filter(|_| self.zone))
+    }
+
+    /// Whether they tell apart all the series that `table` has ever had.
+    fn single_out_series(self, table: &Table) -> bool {
+        self.host && (self.zone || table.spread.host_settles_zone)
+    }
+
+    /// Whether two of `sorted`, which is in the order of these keys and time, agree on both.
+    fn leave_ties(self, sorted: &[Point]) -> bool {
+        sorted.windows(2).any(|pair| (self.of(&pair[0]), pair[0].ts) == (self.of(&pair[1]), pair[1].ts))
+    }
+}
 
 /// `count`, `sum`, `avg`, `min` or `max`.
 fn fold(function: &str, values: impl Iterator<Item = Value>) -> Value {

@@ -1,6 +1,7 @@
 //! The as-of join of two stored tables on their tags and time columns.
 //!
-//! Each left series then has at most one right series to look in. Keys are compared once a series, to pair them.
+//! It is used when each left series has at most one right series to look in. Keys are compared once a series, to pair
+//! them.
 
 use std::fmt;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use tickwell_model::types::tick_ns;
 use super::node::{AsofJoin, common_type};
 use super::probe::{Direction, Probe};
 use crate::timeseries::flow::Chunks;
-use crate::tuned::{Chunk, Env, Groups, Piece, Reads, Scan, Selection, Source};
+use crate::tuned::{Chunk, Env, Groups, Piece, Premise, Reads, Scan, Selection, Source};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Lookup {
@@ -29,8 +30,9 @@ pub(crate) struct Lookup {
 }
 
 impl Lookup {
-    /// `left` has the join's left columns as its outputs.
-    pub(crate) fn of(join: &AsofJoin, left: &Source) -> Option<Self> {
+    /// `left` has the join's left columns as its outputs. Adds to `premises` that the keys tell the right series
+    /// apart, unless that is certain.
+    pub(crate) fn of(join: &AsofJoin, left: &Source, premises: &mut Vec<Premise>) -> Option<Self> {
         let right = Source::of(&join.right)?;
         let tick = |side: &Source, time| {
             side.resolve(time).filter(|time| side.is_time(time))?;
@@ -52,7 +54,10 @@ impl Lookup {
             left_keys.push(cast(left_key, common.clone()));
             right_keys.push(cast(right_key, common));
         }
-        right.identifies_series(&identifying).then_some(Self { right, left_keys, right_keys, op: join.op, direction })
+        if !right.identifies_series(&identifying) {
+            premises.push(Premise::one_series_each(&right, right_keys.clone()));
+        }
+        Some(Self { right, left_keys, right_keys, op: join.op, direction })
     }
 
     /// Looks up only the right side's columns at `used`.

@@ -11,7 +11,7 @@ use tickwell_model::ColumnId;
 
 use super::pipeline::{Pipeline, Started};
 use super::{Chunks, Flow, Formula};
-use crate::tuned::{BatchBuilder, Env, Job, Operator, Piece, Work, task};
+use crate::tuned::{BatchBuilder, Env, Job, Operator, Piece, Premise, Work, task};
 
 /// A task that is ahead of the reader stops after a few megabytes, so only short ones run side by side.
 const MORSEL_ROWS: usize = 1 << 17;
@@ -28,6 +28,10 @@ impl fmt::Display for Rows {
 impl Operator for Rows {
     fn name(&self) -> &'static str {
         self.0.names()[0]
+    }
+
+    fn premises(&self) -> &[Premise] {
+        &self.0.premises
     }
 
     fn bind(&self, session: &dyn Session) -> DfResult<Arc<dyn Job>> {

@@ -17,7 +17,7 @@ use hashbrown::HashMap;
 
 use super::pipeline::{Pipeline, Started};
 use super::{Chunks, Flow, Formula, list};
-use crate::tuned::{BatchBuilder, Env, Groups, Job, Operator, Piece, Reads, Work, repeat, task};
+use crate::tuned::{BatchBuilder, Env, Groups, Job, Operator, Piece, Premise, Reads, Work, repeat, task};
 
 /// Aggregates whose state has a fixed size. The others are left to an operator that can spill.
 const FUNCTIONS: &[&str] = &[
@@ -71,6 +71,10 @@ impl fmt::Display for Totals {
 impl Operator for Totals {
     fn name(&self) -> &'static str {
         self.flow.names()[1]
+    }
+
+    fn premises(&self) -> &[Premise] {
+        &self.flow.premises
     }
 
     fn bind(&self, session: &dyn Session) -> DfResult<Arc<dyn Job>> {

@@ -18,7 +18,7 @@ use super::frame::Frame;
 use super::general;
 use super::sliding::{Carry, Fold, Frames};
 use crate::timeseries::flow::{Formula, Scope, batch_of};
-use crate::tuned::{Chunk, Reads, Source};
+use crate::tuned::{Chunk, Premise, Reads, Source};
 
 /// `V` is the form of an argument, and `G` that of a function which has no kernel here.
 #[derive(Clone, Debug)]
@@ -39,17 +39,19 @@ enum Function<V = Expr, G = Expr> {
     General(G),
 }
 
-/// Whether each partition of a window is certainly one series.
-fn is_by_series(params: &WindowFunctionParams, source: &Source) -> Option<bool> {
+/// The window's partition keys, if they read only tags.
+fn tag_keys(params: &WindowFunctionParams, source: &Source) -> Option<Vec<Expr>> {
     let key = |key| source.resolve(key).filter(|key| source.reads(key) != Reads::Rows);
-    Some(source.identifies_series(&params.partition_by.iter().map(key).collect::<Option<Vec<_>>>()?))
+    params.partition_by.iter().map(key).collect()
 }
 
 impl Call {
-    pub(crate) fn of(expr: &Expr, source: &Source) -> Option<Self> {
+    /// Adds to `premises` that each partition is one series, unless that is certain.
+    pub(crate) fn of(expr: &Expr, source: &Source, premises: &mut Vec<Premise>) -> Option<Self> {
         let Expr::WindowFunction(call) = expr.clone().unalias_nested().data else { return None };
-        if !is_by_series(&call.params, source)? {
-            return None;
+        let keys = tag_keys(&call.params, source)?;
+        if !source.identifies_series(&keys) {
+            premises.push(Premise::one_series_each(source, keys));
         }
         let general = || Some((Function::General(general::resolve(&call, source)?), Frame::WHOLE_SERIES));
         let (function, frame) = Self::kernel(&call, source).or_else(general)?;

@@ -14,6 +14,7 @@ use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use datafusion::common::Result as DfResult;
 
 use crate::timeseries::time_bucket::{from_ticks, to_ticks};
+use crate::tuned::narrow_sums;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fold {
@@ -29,7 +30,8 @@ pub(super) enum Fold {
 pub(super) struct Carry {
     count: i64,
     float: Option<f64>,
-    integer: Option<i64>,
+    extreme: Option<i64>,
+    integer_sum: i128,
 }
 
 /// The rows at hand, the frames to aggregate, and how many of the first rows then pass into the [`Carry`].
@@ -60,8 +62,7 @@ impl Fold {
         Ok(match (self, values.data_type()) {
             (Self::Count, _) => Arc::new(Int64Array::from(counts)),
             (Self::Sum, DataType::Int64) => {
-                let sums =
-                    frames.fold(values.as_primitive::<Int64Type>().values(), 0, &mut carry.integer, i64::wrapping_add);
+                let sums = frames.integer_sums(&mut carry.integer_sum)?;
                 Arc::new(Int64Array::new(sums.into(), nulls))
             }
             (Self::Sum | Self::Avg, _) => {
@@ -88,8 +89,8 @@ impl Fold {
 
     fn extremes(self, frames: &Frames, keys: &[i64], carry: &mut Carry) -> Vec<i64> {
         match self {
-            Self::Min => frames.fold(keys, i64::MAX, &mut carry.integer, i64::min),
-            _ => frames.fold(keys, i64::MIN, &mut carry.integer, i64::max),
+            Self::Min => frames.fold(keys, i64::MAX, &mut carry.extreme, i64::min),
+            _ => frames.fold(keys, i64::MIN, &mut carry.extreme, i64::max),
         }
     }
 }
@@ -114,6 +115,25 @@ impl Frames<'_> {
         let before: Vec<_> = std::iter::once(0).chain(running).collect();
         *carry += before[self.carried];
         self.ranges.iter().map(|range| earlier + before[range.end] - before[range.start]).collect()
+    }
+
+    /// Fails if a frame's sum does not fit. Sums are made in 128 bits only where the values are large enough for that.
+    fn integer_sums(&self, carry: &mut i128) -> DfResult<Vec<i64>> {
+        let values = self.values.as_primitive::<Int64Type>().values().as_ref();
+        let mut magnitude = 0;
+        for value in values {
+            magnitude |= value.unsigned_abs();
+        }
+        if i128::from(magnitude) * values.len() as i128 + carry.abs() <= i128::from(i64::MAX) {
+            let mut narrow = Some(*carry as i64).filter(|carry| *carry != 0);
+            let sums = self.fold(values, 0, &mut narrow, |a, b| a + b);
+            *carry = narrow.unwrap_or(0).into();
+            return Ok(sums);
+        }
+        let (values, mut wide): (Vec<_>, _) = (values.iter().map(|value| i128::from(*value)).collect(), Some(*carry));
+        let sums = self.fold(&values, 0, &mut wide, |a, b| a + b);
+        *carry = wide.unwrap_or(0);
+        narrow_sums(sums, &DataType::Int64)
     }
 
     fn fold<T: Copy>(&self, values: &[T], empty: T, carry: &mut Option<T>, join: impl Fn(T, T) -> T + Copy) -> Vec<T> {

@@ -4,6 +4,7 @@
 //! run over nothing but values.
 
 use std::any::Any;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, Float64Array, Int64Array};
@@ -12,7 +13,9 @@ use arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue, internal_datafusion_err};
 
 use super::measure::{Function, Measure};
-use crate::tuned::kernels::{Native, Segment, add, array_of, extend, values, with_native};
+use crate::tuned::kernels::{
+    Integer, Native, Segment, add_floats, add_integers, array_of, extend, narrow_sums, values, with_native,
+};
 
 pub(super) trait Accumulator: Any + Send {
     /// Adds empty slots, or drops the last ones.
@@ -42,9 +45,9 @@ pub(super) fn accumulator(measure: &Measure) -> Result<Box<dyn Accumulator>> {
     let accumulator = match (measure.function, data_type) {
         (Function::Count, _) => boxed::<Count>(),
         (Function::Avg, _) => boxed::<Avg>(),
-        (Function::Sum, DataType::Int64) => boxed::<Sum<i64>>(),
-        (Function::Sum, DataType::UInt64) => boxed::<Sum<u64>>(),
-        (Function::Sum, _) => boxed::<Sum<f64>>(),
+        (Function::Sum, DataType::Int64) => boxed::<IntegerSum<i64>>(),
+        (Function::Sum, DataType::UInt64) => boxed::<IntegerSum<u64>>(),
+        (Function::Sum, _) => boxed::<FloatSum>(),
         (Function::Min, _) => with_native!(data_type, N => boxed::<Extreme<N, false>>(), None),
         (Function::Max, _) => with_native!(data_type, N => boxed::<Extreme<N, true>>(), None),
         (Function::First | Function::Last, _) => {
@@ -83,21 +86,21 @@ impl Accumulator for Count {
 }
 
 #[derive(Default)]
-struct Sum<N>(Vec<N>);
+struct FloatSum(Vec<f64>);
 
-impl<N: Native> Accumulator for Sum<N> {
+impl Accumulator for FloatSum {
     fn resize(&mut self, slots: usize) {
-        self.0.resize(slots, N::ZERO);
+        self.0.resize(slots, 0.0);
     }
 
     fn update(&mut self, column: &dyn Array, _times: &[i64], segments: &[Segment]) -> Result<()> {
-        add(&values::<N>(column), segments, &mut self.0);
+        add_floats(&values::<f64>(column), segments, &mut self.0);
         Ok(())
     }
 
     fn merge(&mut self, other: Box<dyn Any>, slots: &[usize]) -> Result<()> {
         for (sum, slot) in same::<Self>(other)?.0.into_iter().zip(slots) {
-            self.0[*slot] = self.0[*slot].add_wrapping(sum);
+            self.0[*slot] += sum;
         }
         Ok(())
     }
@@ -107,8 +110,34 @@ impl<N: Native> Accumulator for Sum<N> {
     }
 }
 
+/// Only the total must fit the result's type, so the outcome does not depend on the order of rows.
 #[derive(Default)]
-struct Avg(Sum<f64>);
+struct IntegerSum<N>(Vec<i128>, PhantomData<N>);
+
+impl<N: Integer> Accumulator for IntegerSum<N> {
+    fn resize(&mut self, slots: usize) {
+        self.0.resize(slots, 0);
+    }
+
+    fn update(&mut self, column: &dyn Array, _times: &[i64], segments: &[Segment]) -> Result<()> {
+        add_integers(&values::<N>(column), segments, &mut self.0);
+        Ok(())
+    }
+
+    fn merge(&mut self, other: Box<dyn Any>, slots: &[usize]) -> Result<()> {
+        for (sum, slot) in same::<Self>(other)?.0.into_iter().zip(slots) {
+            self.0[*slot] += sum;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, counts: &[i64], data_type: &DataType) -> Result<ArrayRef> {
+        array_of(data_type, narrow_sums::<N>(std::mem::take(&mut self.0), data_type)?, nulls(counts))
+    }
+}
+
+#[derive(Default)]
+struct Avg(FloatSum);
 
 impl Accumulator for Avg {
     fn resize(&mut self, slots: usize) {

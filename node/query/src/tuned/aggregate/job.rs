@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 
 use super::units::Run;
-use super::{Sequence, Shape, by_bucket, latest};
+use super::{Sequence, Shape, by_bucket, latest, span};
 use crate::tuned::{Env, Job, Scan, Work};
 
 /// The latest-value cache is filled for all series at once, so it serves a query that wants one in this many or more.
@@ -13,6 +13,8 @@ const LATEST_SHARE: usize = 4;
 
 pub(super) struct AggregateJob {
     pub(super) scan: Arc<Scan>,
+    /// A scan of no columns, if the aggregate is a [`span`].
+    pub(super) counter: Option<Arc<Scan>>,
     pub(super) shape: Arc<Shape>,
     pub(super) wants_latest: bool,
 }
@@ -31,6 +33,9 @@ impl Job for AggregateJob {
         if run.groups.len() == 0 {
             let row = self.shape.layout.is_empty().then(|| run.empty_row());
             return Ok(Work::new(vec![Box::new(row.into_iter())], 0));
+        }
+        if let Some(counter) = &self.counter {
+            return Ok(span::work(run, counter.clone()));
         }
         let work = match (self.shape.sequence, &self.shape.buckets) {
             (Sequence::ByBucket { descending }, Some(buckets)) => by_bucket::work(run, buckets.clone(), descending)?,

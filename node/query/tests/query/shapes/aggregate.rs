@@ -105,15 +105,19 @@ impl Call {
 }
 
 pub fn random(table: &Table, rng: &mut StdRng) -> Query {
-    let condition = Condition::random(&table.spread, rng);
+    let condition = Condition::random(table, rng);
     let mut keys = pick(rng, &TAG_KEYS).to_vec();
     keys.extend(rng.random_bool(0.6).then(|| pick(rng, &BUCKETS)));
     keys.shuffle(rng);
+    let kind = rng.random_range(0..9);
+    if kind == 8 {
+        keys.clear();
+    }
     let count = rng.random_range(usize::from(keys.is_empty())..=4);
-    let kind = rng.random_range(0..4);
     let call = |_| match kind {
-        0 => Call::pick(true, false, rng),
-        1 => Call::pick(rng.random(), false, rng),
+        0 | 1 => Call::pick(true, false, rng),
+        2 | 3 => Call::pick(rng.random(), false, rng),
+        8 => pick(rng, &[Call::Rows, Call::Fold("min", TS), Call::Fold("max", TS)]),
         _ => Call::random(rng),
     };
     let calls: Vec<_> = (0..count).map(call).collect();

@@ -9,7 +9,7 @@ use crate::history::{Table, pick};
 const N_PLUS_ZONE: Scalar = ("n + zone", |p| p.n.zip(p.zone).map(|(n, zone)| n + zone).into());
 
 pub fn random(table: &Table, rng: &mut StdRng) -> Query {
-    let condition = Condition::random(&table.spread, rng);
+    let condition = Condition::random(table, rng);
     let lists: [&[Scalar]; 7] = [
         &[TS],
         &[TS, HOST, N],

@@ -2,9 +2,8 @@ use std::collections::BTreeMap;
 
 use rand::Rng;
 use rand::rngs::StdRng;
-use tickwell_model::Duplicates;
 
-use super::{N, Query, S, Scalar, fold};
+use super::{Keys, N, Query, S, Scalar, fold};
 use crate::answer::{Answer, Row, Value, exactly};
 use crate::conditions::Condition;
 use crate::history::{Point, Table, pick};
@@ -23,10 +22,10 @@ enum Call {
 }
 
 impl Call {
-    fn random(table: &Table, rng: &mut StdRng) -> Self {
+    fn random(table: &Table, has_ties: bool, rng: &mut StdRng) -> Self {
         let (name, value) = (pick(rng, &["count", "sum", "avg", "min", "max"]), pick(rng, &[N, QUARTERS]));
         // Where times tie, only a frame by time has one right answer.
-        match if table.duplicates == Duplicates::All { 0 } else { rng.random_range(0..5) } {
+        match if has_ties { 0 } else { rng.random_range(0..5) } {
             0 => Self::Range(name, value, pick(rng, &[0, 1, 20]) * table.spread.step_ms / 1000),
             1 => Self::RowNumber,
             2 => Self::Shift(pick(rng, &[-3, -1, 1, 2]), pick(rng, &[N, S])),
@@ -34,7 +33,7 @@ impl Call {
         }
     }
 
-    fn sql(self) -> String {
+    fn sql(self, keys: Keys) -> String {
         let (call, frame) = match self {
             Self::RowNumber => ("row_number()".to_owned(), String::new()),
             Self::Shift(by, value) => {
@@ -48,7 +47,7 @@ impl Call {
                 format!(" RANGE BETWEEN INTERVAL '{seconds} seconds' PRECEDING AND CURRENT ROW"),
             ),
         };
-        format!("{call} OVER (PARTITION BY host, zone ORDER BY ts{frame})")
+        format!("{call} OVER (PARTITION BY {} ORDER BY ts{frame})", keys.names().join(", "))
     }
 
     fn value(self, series: &[Point], at: usize) -> Value {
@@ -67,15 +66,17 @@ impl Call {
 }
 
 pub fn random(table: &Table, rng: &mut StdRng) -> Query {
-    let (condition, call) = (Condition::random(&table.spread, rng), Call::random(table, rng));
+    let (condition, keys) = (Condition::random(table, rng), Keys::random(rng));
     let mut points = condition.keep(&table.points);
-    points.sort_by_key(|point| (point.series(), point.ts));
-    let rows = points.chunk_by(|a, b| a.series() == b.series()).flat_map(|series| {
+    points.sort_by_key(|point| (keys.of(point), point.ts));
+    let call = Call::random(table, keys.leave_ties(&points), rng);
+    let operator = if keys.single_out_series(table) { "SeriesWindow" } else { "Series" };
+    let rows = points.chunk_by(|a, b| keys.of(a) == keys.of(b)).flat_map(|series| {
         (0..series.len()).map(move |at| [&series[at].row()[..3], &[call.value(series, at)]].concat())
     });
-    let sql = format!("SELECT host, zone, ts, {} AS w FROM {} WHERE {}", call.sql(), table.name, condition.sql(""));
+    let sql = format!("SELECT host, zone, ts, {} AS w FROM {} WHERE {}", call.sql(keys), table.name, condition.sql(""));
     if rng.random_bool(0.6) || matches!(call, Call::Shift(_, ("s", _))) {
-        return Query { sql, answer: Answer::Bag(rows.map(exactly).collect()), operator: "SeriesWindow" };
+        return Query { sql, answer: Answer::Bag(rows.map(exactly).collect()), operator };
     }
     let mut hosts = BTreeMap::<Value, Vec<Value>>::new();
     rows.for_each(|row: Row| hosts.entry(row[0].clone()).or_default().push(row[3].clone()));
@@ -83,5 +84,5 @@ pub fn random(table: &Table, rng: &mut StdRng) -> Query {
         exactly(vec![host, fold("count", values.iter().cloned()), fold("max", values.into_iter())])
     };
     let sql = format!("SELECT host, count(w), max(w) FROM ({sql}) AS inner_rows GROUP BY host");
-    Query { sql, answer: Answer::Bag(hosts.into_iter().map(total).collect()), operator: "SeriesWindow" }
+    Query { sql, answer: Answer::Bag(hosts.into_iter().map(total).collect()), operator }
 }
