@@ -29,7 +29,7 @@ fn classify(error: &DataFusionError) -> Error {
         E::IoError(inner) => inner.into(),
         E::SQL(inner, _) => from_parser(inner.as_ref().clone()),
         E::SchemaError(inner, _) => from_schema(inner),
-        E::NotImplemented(message) => Error::unsupported(format!("not supported: {}", shortened(message))),
+        E::NotImplemented(message) => Error::unsupported(format!("not supported: {}", unsupported(message))),
         E::ResourcesExhausted(message) => Error::new(ErrorKind::OutOfMemory, message.as_str()),
         E::Plan(message) => Error::invalid(shortened(&without_noise(message))),
         E::Execution(message) | E::Configuration(message) => Error::invalid(shortened(message)),
@@ -94,6 +94,25 @@ pub(crate) fn from_parser(error: ParserError) -> Error {
 pub(crate) fn from_panic(payload: &(dyn Any + Send)) -> Error {
     let text = payload.downcast_ref::<String>().map(String::as_str).or_else(|| payload.downcast_ref::<&str>().copied());
     Error::internal(format!("the statement failed unexpectedly: {}", shortened(text.unwrap_or("no reason was given"))))
+}
+
+/// What the optimiser could not get rid of is reported as a dump of its structure.
+fn unsupported(message: &str) -> String {
+    let Some(dump) = message.strip_prefix("Physical plan does not support logical expression ") else {
+        return shortened(message);
+    };
+    match dump.split('(').next() {
+        Some("WindowFunction") => "a window function here; to filter on one, use QUALIFY",
+        Some("Exists" | "InSubquery") => {
+            "EXISTS or IN (SELECT ...) outside a condition, or one that limits its rows by the outer row; use a join"
+        }
+        Some("ScalarSubquery" | "OuterReferenceColumn") => {
+            "a subquery that reads the outer row, unless it aggregates and compares that row with = only; \
+             use a join, or ASOF JOIN for the nearest row in time"
+        }
+        _ => return shortened(message),
+    }
+    .to_owned()
 }
 
 /// A call with the wrong arguments is reported with the failure of every signature that was tried, and then the cause.

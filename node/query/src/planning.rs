@@ -13,12 +13,16 @@ mod comparisons;
 mod constants;
 mod context;
 mod literals;
+mod multisets;
 mod names;
 mod overflow;
+mod repairs;
 mod rewrite;
 mod scalar;
 mod shape;
 mod state;
+mod subqueries;
+mod sum;
 mod template;
 
 use std::sync::Arc;
@@ -140,12 +144,14 @@ impl Planner<'_> {
     }
 
     fn translate(self, mut query: ParsedQuery) -> Result<LogicalPlan> {
-        names::resolve(&mut query, &|name| self.table_columns(name))?;
+        names::resolve(&mut query, &self)?;
         timeseries::nest_asof_joins(&mut query);
         let plan =
             sql_planner(&self).sql_statement_to_plan_with_context(Statement::Query(query), &mut self.typed_context());
         let plan = plan.map_err(from_df)?;
-        check_size(&plan).map(|()| plan)
+        check_size(&plan)?;
+        let plan = multisets::count_duplicates(plan).map_err(from_df)?;
+        subqueries::repair(plan).map_err(from_df).and_then(|plan| check_size(&plan).map(|()| plan))
     }
 
     /// Parameters have the types of their values, so they are planned just as literals would be.
@@ -172,7 +178,8 @@ impl Planner<'_> {
 
     fn analyze(self, plan: LogicalPlan, comparisons: &mut Comparisons) -> Result<LogicalPlan> {
         let states = &self.engine.states;
-        let plan = comparisons.rewrite(self.coerce(plan)?).and_then(overflow::check_plan);
+        let plan = repairs::repair(self.coerce(plan)?).map_err(from_df)?;
+        let plan = comparisons.rewrite(plan).and_then(overflow::check_plan);
         let analyze = |plan, rule: &Arc<_>| {
             datafusion::optimizer::AnalyzerRule::analyze(Arc::as_ref(rule), plan, states.options())
         };

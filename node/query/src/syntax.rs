@@ -3,8 +3,10 @@
 //! There are two readers. A small lexer that allocates nothing splits scripts, finds a query's shape for the plan cache
 //! and reads `VALUES`; sqlparser reads queries and expressions, under a hand-written parser for Tickwell's statements.
 
+mod asof;
 mod cursor;
 mod definitions;
+mod dialect;
 pub(crate) mod lexer;
 mod limits;
 mod parser;
@@ -12,6 +14,7 @@ mod script;
 mod statement;
 pub(crate) mod types;
 
+pub(crate) use asof::{AsofKind, asof_kind};
 pub(crate) use limits::with_stack_for;
 pub use parser::parse_table_name;
 pub(crate) use parser::{parse, parse_expression, parse_query};

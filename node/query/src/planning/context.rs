@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef};
+use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef, TimeUnit};
 use datafusion::catalog::{TableFunctionArgs, TableProvider};
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::TreeNode;
@@ -10,12 +10,13 @@ use datafusion::common::{Result as DfResult, ScalarValue, TableReference};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
-use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
+use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF, lit};
 use datafusion::sql::planner::SqlToRel;
 use datafusion::sql::sqlparser::ast;
 use tickwell_model::{Error, Result, TableName, names};
 
 use super::Planner;
+use super::names::Callee;
 use crate::error::to_df;
 use crate::syntax::types;
 use crate::system::{self, CATALOG};
@@ -52,6 +53,17 @@ impl Planner<'_> {
         }
     }
 
+    pub(super) fn callee(&self, name: &str) -> Callee {
+        let state = &self.engine.states.full;
+        if state.aggregate_functions().contains_key(name) || state.window_functions().contains_key(name) {
+            Callee::Other
+        } else if state.scalar_functions().contains_key(name) {
+            Callee::Scalar
+        } else {
+            Callee::Unknown
+        }
+    }
+
     /// Empty if there is no such table, which planning then reports.
     pub(super) fn table_columns(&self, reference: &TableReference) -> Vec<String> {
         let columns = self.table_name(reference).and_then(|name| match system::find(&name)? {
@@ -85,7 +97,12 @@ impl ContextProvider for Planner<'_> {
         let args = args.into_iter().map(|arg| {
             // A statement that is only being described has no values for its parameters.
             let unknown = self.parameters.is_empty() && arg.exists(|expr| Ok(matches!(expr, Expr::Placeholder(_))))?;
-            Ok(Expr::Literal(if unknown { ScalarValue::Null } else { constants.coerced_value(arg)? }, None))
+            let value = if unknown { ScalarValue::Null } else { constants.coerced_value(arg)? };
+            // A series of times is made only from nanoseconds.
+            Ok(lit(match value.data_type() {
+                DataType::Timestamp(_, zone) => value.cast_to(&DataType::Timestamp(TimeUnit::Nanosecond, zone))?,
+                _ => value,
+            }))
         });
         let args = args.collect::<DfResult<Vec<_>>>()?;
         function.create_table_provider_with_args(TableFunctionArgs::new(&args, state)).map(provider_as_source)

@@ -4,36 +4,38 @@
 //! respells each name in a query as the column, alias or table that it means is spelled. An exact match wins; a name
 //! with no match, or with several, is left for DataFusion to report.
 
+mod calls;
 mod clauses;
+mod joins;
 mod labels;
 mod scope;
 
 use std::ops::ControlFlow;
 
-use datafusion::common::TableReference;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{
-    Distinct, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, ObjectNamePart, OrderBy, Query,
-    Select, SelectItem, SelectItemQualifiedWildcardKind, SetExpr, TableAlias, TableFactor, TableWithJoins, VisitMut,
+    Distinct, ExcludeSelectItem, Expr, Ident, ObjectName, ObjectNamePart, OrderBy, OrderByKind, Query, Select,
+    SelectItem, SelectItemQualifiedWildcardKind, SetExpr, TableAlias, TableFactor, TableWithJoins, VisitMut,
     VisitorMut, WildcardAdditionalOptions,
 };
 use tickwell_model::{Error, Result, names};
 
+use super::Planner;
+pub(super) use calls::Callee;
 use scope::{Relation, Scope, respell};
 
-/// The columns of a stored or system table.
-type Catalog<'a> = &'a dyn Fn(&TableReference) -> Vec<String>;
+type Catalog<'a> = &'a Planner<'a>;
 
 pub(super) fn resolve(query: &mut Query, catalog: Catalog) -> Result<()> {
     Resolver { catalog, ctes: Vec::new(), scopes: Vec::new() }.query(query, true).map(drop)
 }
 
 /// For an expression that reads no table.
-pub(super) fn resolve_constant(expr: &mut Expr) -> Result<()> {
+pub(super) fn resolve_constant(expr: &mut Expr, catalog: Catalog) -> Result<()> {
     if clauses::has_subquery(expr) {
         return Err(Error::unsupported("a subquery is not allowed here"));
     }
-    Resolver { catalog: &|_| Vec::new(), ctes: Vec::new(), scopes: Vec::new() }.expressions(expr, false)
+    Resolver { catalog, ctes: Vec::new(), scopes: Vec::new() }.expressions(expr, false)
 }
 
 struct Resolver<'a> {
@@ -81,7 +83,7 @@ impl Resolver<'_> {
             _ => return Err(Error::unsupported("only SELECT and VALUES can stand in a query or follow WITH")),
         };
         if let Some(order_by) = order_by {
-            self.scopes.push(Scope { relations: Vec::new(), aliases: columns.clone() });
+            self.scopes.push(Scope { aliases: columns.clone(), ..Scope::default() });
             self.expressions(order_by, true)?;
             self.scopes.pop();
         }
@@ -90,8 +92,13 @@ impl Resolver<'_> {
 
     fn select(&mut self, select: &mut Select, order_by: Option<&mut OrderBy>, outermost: bool) -> Result<Vec<String>> {
         clauses::check_select(select)?;
-        self.scopes.push(Scope::default());
+        let shares_columns = select.from.iter_mut().any(joins::shares_columns);
+        self.scopes.push(Scope { shares_columns, ..Scope::default() });
         select.from.iter_mut().try_for_each(|from| self.joined(from))?;
+        joins::expand_wildcards(&mut select.projection, &self.scope().relations)?;
+        for window in std::mem::take(&mut select.named_window) {
+            self.scope().windows.define(window)?;
+        }
         self.expressions(&mut select.selection, false)?;
         let mut columns = Vec::new();
         for item in &mut select.projection {
@@ -106,11 +113,10 @@ impl Resolver<'_> {
         self.scope().aliases.clone_from(&columns);
         self.expressions(&mut select.group_by, false)?;
         self.expressions(&mut select.having, false)?;
-        self.expressions(&mut select.named_window, false)?;
         self.expressions(&mut select.qualify, false)?;
         self.expressions(&mut select.distinct, true)?;
         if let Some(order_by) = order_by {
-            self.expressions(order_by, true)?;
+            self.order_by(order_by)?;
             if select.distinct == Some(Distinct::Distinct) {
                 labels::order_by_label(order_by, &select.projection);
             }
@@ -119,11 +125,31 @@ impl Resolver<'_> {
         Ok(columns)
     }
 
+    fn order_by(&mut self, order_by: &mut OrderBy) -> Result<()> {
+        let OrderByKind::Expressions(keys) = &mut order_by.kind else { return Ok(()) };
+        for key in keys {
+            if let Expr::Identifier(name) = &mut key.expr
+                && self.scope().sort_key(name)
+            {
+                continue;
+            }
+            self.expressions(key, true)?;
+        }
+        Ok(())
+    }
+
     fn scope(&mut self) -> &mut Scope {
         self.scopes.last_mut().expect("a SELECT pushes its scope before it resolves anything")
     }
 
     fn item(&mut self, item: &mut SelectItem, columns: &mut Vec<String>) -> Result<()> {
+        if let SelectItem::UnnamedExpr(Expr::Identifier(name)) = item
+            && self.scope().column(name, false)
+            && let Some(value) = self.scope().shared(&name.value)
+            && labels::column_name(value) != Some(&name.value)
+        {
+            *item = SelectItem::ExprWithAlias { expr: value.clone(), alias: name.clone() };
+        }
         self.expressions(item, false)?;
         match item {
             SelectItem::ExprWithAlias { alias, .. } => columns.push(alias.value.clone()),
@@ -142,22 +168,25 @@ impl Resolver<'_> {
     }
 
     fn joined(&mut self, from: &mut TableWithJoins) -> Result<()> {
+        let first = self.scope().relations.len();
         self.factor(&mut from.relation)?;
+        let mut before = &from.relation;
         for join in &mut from.joins {
+            clauses::check_before_join(before)?;
+            let middle = self.scope().relations.len();
             self.factor(&mut join.relation)?;
             self.expressions(&mut join.join_operator, false)?;
-            if let Some(JoinConstraint::Using(keys)) = constraint(&mut join.join_operator) {
-                let scope = self.scope();
-                for key in keys.iter_mut().filter_map(last_part) {
-                    respell(key, scope.columns());
-                }
-            }
+            joins::resolve(&mut join.join_operator, &mut self.scope().relations, first, middle)?;
+            before = &join.relation;
         }
         Ok(())
     }
 
     fn factor(&mut self, factor: &mut TableFactor) -> Result<()> {
         clauses::check_factor(factor)?;
+        if self.scope().shares_columns {
+            joins::give_name(factor, self.scope().relations.len())?;
+        }
         let relation = match factor {
             TableFactor::Table { name, alias, args: None, .. } => aliased(self.table(name), alias.as_ref()),
             TableFactor::Table { alias, args: Some(args), .. } => {
@@ -195,7 +224,8 @@ impl Resolver<'_> {
             Ok(table) => Relation {
                 name: table.table().to_owned(),
                 database: table.schema().map(str::to_owned),
-                columns: (self.catalog)(&table),
+                columns: self.catalog.table_columns(&table),
+                ..Relation::default()
             },
             Err(_) => Relation::unnamed(Vec::new()),
         }
@@ -232,17 +262,40 @@ impl VisitorMut for Expressions<'_, '_> {
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         if self.subqueries == 0 {
-            let mut scopes = self.resolver.scopes.iter().rev();
-            match expr {
-                Expr::Identifier(name) => _ = scopes.any(|scope| scope.column(name, self.aliases_first)),
-                Expr::CompoundIdentifier(parts) => _ = scopes.any(|scope| scope.path(parts)),
-                Expr::Function(call) => {
-                    last_part(&mut call.name).into_iter().for_each(|name| name.value.make_ascii_lowercase())
-                }
-                other => clauses::complete_time(other),
-            }
+            return self.expression(expr).map_or_else(ControlFlow::Break, ControlFlow::Continue);
         }
         ControlFlow::Continue(())
+    }
+}
+
+impl Expressions<'_, '_> {
+    fn expression(&self, expr: &mut Expr) -> Result<()> {
+        let mut scopes = self.resolver.scopes.iter().rev();
+        match expr {
+            Expr::Identifier(name) => {
+                let scope = scopes.find(|scope| scope.column(name, self.aliases_first));
+                if let Some(value) = scope.and_then(|scope| scope.shared(&name.value)) {
+                    *expr = value.clone();
+                }
+            }
+            Expr::CompoundIdentifier(parts) => _ = scopes.any(|scope| scope.path(parts)),
+            Expr::Function(call) => {
+                if let Some((over, scope)) = call.over.as_mut().zip(scopes.next()) {
+                    scope.windows.write_out(over)?;
+                }
+                if let Some(name) = last_part(&mut call.name) {
+                    name.value.make_ascii_lowercase();
+                    let name = name.value.clone();
+                    calls::check(call, &name, self.resolver.catalog.callee(&name))?;
+                }
+            }
+            other => {
+                clauses::check_expression(other)?;
+                clauses::complete_time(other);
+                clauses::keep_digits(other);
+            }
+        }
+        Ok(())
     }
 }
 
@@ -268,6 +321,15 @@ fn wildcard(options: &mut WildcardAdditionalOptions, mut columns: Vec<String>) -
     for replaced in options.opt_replace.iter_mut().flat_map(|replace| &mut replace.items) {
         respell(&mut replaced.column_name, columns.iter().map(String::as_str));
     }
+    for name in excluded(options) {
+        if let Some(position) = names::find(&name.value, columns.iter().map(String::as_str)) {
+            name.value = columns.remove(position);
+        }
+    }
+    columns
+}
+
+fn excluded(options: &mut WildcardAdditionalOptions) -> impl Iterator<Item = &mut Ident> {
     let excluded = options.opt_exclude.iter_mut().flat_map(|exclude| match exclude {
         ExcludeSelectItem::Single(name) => std::slice::from_mut(name),
         ExcludeSelectItem::Multiple(names) => names,
@@ -276,25 +338,5 @@ fn wildcard(options: &mut WildcardAdditionalOptions, mut columns: Vec<String>) -
         .opt_except
         .iter_mut()
         .flat_map(|except| std::iter::once(&mut except.first_element).chain(&mut except.additional_elements));
-    for name in excluded.filter_map(last_part).chain(excepted) {
-        if let Some(position) = names::find(&name.value, columns.iter().map(String::as_str)) {
-            name.value = columns.remove(position);
-        }
-    }
-    columns
-}
-
-fn constraint(join: &mut JoinOperator) -> Option<&mut JoinConstraint> {
-    use JoinOperator as J;
-    match join {
-        J::Join(on)
-        | J::Inner(on)
-        | J::Left(on)
-        | J::LeftOuter(on)
-        | J::Right(on)
-        | J::RightOuter(on)
-        | J::FullOuter(on) => Some(on),
-        J::Semi(on) | J::LeftSemi(on) | J::RightSemi(on) | J::Anti(on) | J::LeftAnti(on) | J::RightAnti(on) => Some(on),
-        _ => None,
-    }
+    excluded.filter_map(last_part).chain(excepted)
 }

@@ -40,7 +40,7 @@ impl Planner<'_> {
     pub fn scalar(self, text: &str, parameters: &Schema) -> Result<Scalar> {
         with_stack_for(text.len(), || {
             let mut parsed = syntax::parse_expression(text)?;
-            names::resolve_constant(&mut parsed)?;
+            names::resolve_constant(&mut parsed, &self)?;
             let types = parameters.fields().iter().cloned().map(Some).collect();
             let mut context = PlannerContext::new().with_prepare_param_data_types(types);
             let expr = sql_planner(&self).sql_to_expr(parsed, &DFSchema::empty(), &mut context).map_err(from_df)?;

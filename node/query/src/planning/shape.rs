@@ -10,7 +10,7 @@ use datafusion::common::ScalarValue;
 use tickwell_model::padded_time;
 
 use crate::syntax::lexer::{Kind, Lexer, Token};
-use crate::syntax::types::digits_needed;
+use crate::syntax::types::{digits_needed, long_number};
 
 const MAX_BYTES: usize = 16 << 10;
 const MAX_VALUES: usize = 512;
@@ -108,6 +108,9 @@ fn literal(tokens: &[Token]) -> Option<(ScalarValue, usize)> {
 
 /// Of the type that DataFusion gives it.
 fn number(text: &str) -> Option<ScalarValue> {
+    if long_number(text.trim_start_matches('-')).is_some() {
+        return None;
+    }
     let integer = text.parse::<i64>().map(ScalarValue::from).or_else(|_| text.parse::<u64>().map(ScalarValue::from));
     integer.or_else(|_| text.parse::<f64>().map(ScalarValue::from)).ok()
 }

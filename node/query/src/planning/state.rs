@@ -19,6 +19,7 @@ use tickwell_storage::Engine;
 
 use super::literals::AdaptLiterals;
 use super::rewrite::any_node;
+use super::sum;
 use crate::memory::BudgetPool;
 use crate::tuned::{self, Snapshots, Tuning};
 use crate::{QueryConfig, timeseries};
@@ -53,7 +54,8 @@ impl States {
                 .with_runtime_env(Arc::clone(&runtime))
                 .with_query_planner(tuned::query_planner())
         };
-        let full = timeseries::install(builder().with_default_features()).build();
+        let mut full = timeseries::install(builder().with_default_features()).build();
+        full.register_udaf(sum::function())?;
         let mut coercion = full.analyzer().clone();
         let later_rules = coercion.rules.split_off(Analyzer::new().rules.len());
         let mut expr_planners: Vec<Arc<dyn ExprPlanner>> = vec![Arc::new(AdaptLiterals)];

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::{Expr, Ident, SelectItem, SetExpr, Value};
 use futures::TryStreamExt;
 use tickwell_model::names::quote;
-use tickwell_model::{Column, ORD_COLUMN, Result, SEQ_COLUMN, TableName, TableSchema};
+use tickwell_model::{Column, Error, ORD_COLUMN, Result, SEQ_COLUMN, TableName, TableSchema};
 use tickwell_storage::{Table, WriteReport};
 
 use super::insert::named_columns;
@@ -46,6 +47,9 @@ impl Context<'_> {
         let schema = table.schema();
         let plan =
             with_stack_for(modify.bytes, || self.planner(values).parsed(query(modify, &table.name(), &schema)?))?;
+        if multiplies_rows(&plan) {
+            return Err(Error::invalid("UPDATE gives a column one value for each row, so it cannot use unnest"));
+        }
         let result = result_schema(&plan);
         let identity: Vec<_> = (0..identity(&schema).count()).collect();
         let new_fields = schema.columns().iter().zip(&result.fields()[identity.len()..]);
@@ -81,6 +85,11 @@ impl Context<'_> {
         }
         Ok(parameter_schema(types))
     }
+}
+
+/// A subquery's rows come in through a join, where they are free to multiply.
+fn multiplies_rows(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Unnest(_)) || matches!(plan.inputs().as_slice(), [only] if multiplies_rows(only))
 }
 
 /// The columns by which storage finds a row.

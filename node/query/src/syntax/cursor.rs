@@ -1,12 +1,12 @@
 //! sqlparser's parser with our error type, and with keywords matched by spelling, since it does not know all of ours.
 
 use datafusion::sql::sqlparser::ast::{self, Expr};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::{Location, Token};
+use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
 use tickwell_model::{Error, Result, TableName};
 
-use super::{Options, limits};
+use super::dialect::Tickwell;
+use super::{Options, asof, limits};
 use crate::error::from_parser;
 use crate::system::CATALOG;
 
@@ -19,8 +19,11 @@ pub(super) struct Cursor<'a> {
 impl<'a> Cursor<'a> {
     pub fn new(text: &'a str, database: &str) -> Result<Self> {
         limits::check_length(text)?;
-        let parser = Parser::new(&GenericDialect {}).with_recursion_limit(limits::MAX_NESTING).try_with_sql(text);
-        Ok(Self { parser: parser.map_err(from_parser)?, text, database: database.to_owned() })
+        let tokens =
+            Tokenizer::new(&Tickwell, text).tokenize_with_location().map_err(|error| from_parser(error.into()))?;
+        let parser = Parser::new(&Tickwell).with_recursion_limit(limits::MAX_NESTING);
+        let parser = parser.with_tokens_with_locations(asof::with_match_conditions(tokens));
+        Ok(Self { parser, text, database: database.to_owned() })
     }
 
     pub fn with<T>(&mut self, read: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>) -> Result<T> {

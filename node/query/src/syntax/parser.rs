@@ -144,6 +144,9 @@ fn unknown(cursor: &Cursor) -> Error {
     {
         return Error::unsupported(format!("{first} statements are not supported"));
     }
+    if cursor.sees_any(&["OPTIMIZE", "CHECKPOINT"]) {
+        return Error::unsupported(format!("{first} is not supported: write FLUSH TABLE name or COMPACT TABLE name"));
+    }
     let hint = names::suggestion(&first, STATEMENT_STARTS.into_iter());
     Error::invalid(format!("{}{hint}", cursor.expected("a statement")))
 }
@@ -164,8 +167,10 @@ fn insert_head(cursor: &mut Cursor) -> Result<(TableName, Vec<String>)> {
 
 fn modify<'a>(cursor: &mut Cursor, update: bool, bytes: usize) -> Result<Statement<'a>> {
     let table = cursor.table()?;
-    let bare_alias =
-        matches!(cursor.peek(0), Token::Word(_)) && !cursor.sees_any(&["SET", "WHERE", "USING", "LIMIT", "ORDER"]);
+    // An alias that nothing follows has no use, and `DELETE FROM t WHER` must not empty the table.
+    let bare_alias = matches!(cursor.peek(0), Token::Word(_))
+        && *cursor.peek(1) != Token::EOF
+        && !cursor.sees_any(&["SET", "WHERE", "USING", "LIMIT", "ORDER"]);
     let alias = if cursor.take("AS") || bare_alias { Some(cursor.name()?) } else { None };
     let mut assignments = Vec::new();
     if update {

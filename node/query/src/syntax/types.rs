@@ -149,3 +149,20 @@ pub(crate) fn digits_needed(time: &str) -> u64 {
     let digits = fraction.split(|c: char| !c.is_ascii_digit()).next().unwrap_or("").trim_end_matches('0');
     digits.len().div_ceil(3).clamp(1, 3) as u64 * 3
 }
+
+/// The type of a written number that has more digits than a `DOUBLE` can tell apart, and few enough for a `DECIMAL`.
+pub(crate) fn long_number(digits: &str) -> Option<ast::DataType> {
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let whole = whole.trim_start_matches('0');
+    let precision = whole.len() + fraction.len();
+    // A long fraction, such as the digits of pi, is meant as the nearest DOUBLE.
+    if fraction.len() > 10
+        || !(18..=38).contains(&precision)
+        || digits.parse::<u64>().is_ok()
+        || digits.contains(['e', 'E', '_'])
+    {
+        return None;
+    }
+    let size = ExactNumberInfo::PrecisionAndScale(precision as u64, fraction.len() as i64);
+    (format!("{whole}{fraction}").trim_matches('0').len() > 17).then_some(ast::DataType::Decimal(size))
+}

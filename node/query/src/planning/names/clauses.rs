@@ -3,13 +3,13 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    DataType, Expr, Fetch, GroupByExpr, Ident, LimitClause, Query, Select, SelectFlavor, SelectItem, SetExpr,
+    CastKind, DataType, Expr, Fetch, GroupByExpr, Ident, LimitClause, Query, Select, SelectFlavor, SelectItem, SetExpr,
     SetOperator, SetQuantifier, TableFactor, TypedString, Value, Values, Visit, visit_expressions,
 };
 use tickwell_model::{Error, ErrorKind, Result, padded_time};
 
 use crate::syntax::parse_query;
-use crate::syntax::types::digits_needed;
+use crate::syntax::types::{digits_needed, long_number};
 
 fn refuse<const N: usize>(clauses: [(bool, &str); N]) -> Result<()> {
     match clauses.into_iter().find(|(present, _)| *present) {
@@ -23,6 +23,10 @@ pub(super) fn check_query(query: &mut Query) -> Result<()> {
     refuse([
         (!query.locks.is_empty(), "FOR UPDATE"),
         (query.for_clause.is_some(), "FOR JSON or XML"),
+        (
+            matches!(&query.limit_clause, Some(LimitClause::LimitOffset { limit_by, .. }) if !limit_by.is_empty()),
+            "LIMIT BY (use DISTINCT ON, or QUALIFY with row_number)",
+        ),
         (query.settings.is_some(), "SETTINGS"),
         (query.format_clause.is_some(), "FORMAT in a query"),
     ])
@@ -45,7 +49,9 @@ pub(super) fn check_select(select: &mut Select) -> Result<()> {
         (select.flavor, select.projection) = (SelectFlavor::Standard, vec![SelectItem::Wildcard(Default::default())]);
     }
     let (GroupByExpr::All(modifiers) | GroupByExpr::Expressions(_, modifiers)) = &select.group_by;
+    let has_pattern = |item: &SelectItem| matches!(item, SelectItem::Wildcard(options) | SelectItem::QualifiedWildcard(_, options) if options.opt_ilike.is_some());
     refuse([
+        (select.projection.iter().any(has_pattern), "* ILIKE"),
         (select.projection.is_empty(), "SELECT without columns"),
         (select.into.is_some(), "SELECT INTO (use CREATE TABLE ... AS)"),
         (select.prewhere.is_some(), "PREWHERE"),
@@ -66,6 +72,51 @@ pub(super) fn check_factor(factor: &TableFactor) -> Result<()> {
         ]),
         TableFactor::Derived { sample, .. } => refuse([(sample.is_some(), "TABLESAMPLE")]),
         _ => Ok(()),
+    }
+}
+
+/// Other databases have joins whose first word would be read as the alias of the table before them.
+pub(super) fn check_before_join(factor: &TableFactor) -> Result<()> {
+    match factor {
+        TableFactor::Table { alias: Some(alias), .. } | TableFactor::Derived { alias: Some(alias), .. }
+            if !alias.explicit && alias.name.quote_style.is_none() =>
+        {
+            let word = alias.name.value.to_uppercase();
+            refuse([(["ANY", "POSITIONAL", "PASTE"].contains(&word.as_str()), &format!("{word} JOIN"))])
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn check_expression(expr: &Expr) -> Result<()> {
+    refuse([
+        // DataFusion runs it as `~`, which is what it means nowhere else.
+        (matches!(expr, Expr::SimilarTo { .. }), "SIMILAR TO (use LIKE, or ~ with a regular expression)"),
+        (matches!(expr, Expr::Collate { .. }), "COLLATE"),
+    ])
+}
+
+/// DataFusion reads every number with a fraction as a `DOUBLE`, even one that is cast to `DECIMAL`.
+pub(super) fn keep_digits(expr: &mut Expr) {
+    let is_plain = |digits: &str| !digits.contains(['e', 'E', '_']);
+    match expr {
+        Expr::Cast { expr, data_type: DataType::Decimal(_) | DataType::Numeric(_) | DataType::Dec(_), .. } => {
+            if let Expr::Value(literal) = &mut **expr
+                && let Value::Number(digits, _) = &mut literal.value
+                && is_plain(digits)
+            {
+                literal.value = Value::SingleQuotedString(std::mem::take(digits));
+            }
+        }
+        Expr::Value(literal) => {
+            if let Value::Number(digits, _) = &literal.value
+                && let Some(data_type) = long_number(digits)
+            {
+                let text = Box::new(Expr::value(Value::SingleQuotedString(digits.clone())));
+                *expr = Expr::Cast { kind: CastKind::Cast, expr: text, data_type, array: false, format: None };
+            }
+        }
+        _ => {}
     }
 }
 

@@ -30,7 +30,11 @@ pub(super) fn label(items: &mut [SelectItem], named: &[String], is_table: impl F
     let has_wildcard =
         items.iter().any(|item| matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..)));
     let mut labels: HashSet<String> = HashSet::new();
-    let mut selected: Vec<(Option<String>, String)> = Vec::new();
+    let alias = |item: &SelectItem| match item {
+        SelectItem::ExprWithAlias { alias, .. } => Some((None, alias.value.clone())),
+        _ => None,
+    };
+    let mut selected: Vec<(Option<String>, String)> = items.iter().filter_map(alias).collect();
     for item in items {
         let SelectItem::UnnamedExpr(expr) = &*item else { continue };
         let wanted = match column(expr).filter(|(table, _)| table.is_none_or(&is_table)) {

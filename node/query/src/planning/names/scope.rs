@@ -1,18 +1,40 @@
 //! The names that one `SELECT` can see.
 
-use datafusion::sql::sqlparser::ast::Ident;
+use std::collections::HashMap;
+
+use datafusion::sql::sqlparser::ast::{Expr, Ident};
 use tickwell_model::names::same_ignoring_case;
 
-#[derive(Clone)]
+use super::calls::Windows;
+use super::joins::visible;
+
+#[derive(Clone, Default)]
 pub(super) struct Relation {
     pub name: String,
     pub database: Option<String>,
     pub columns: Vec<String>,
+    /// The columns that a join's `USING` shares with a later relation, and what their bare names mean.
+    pub shared: HashMap<String, Expr>,
+    /// The columns for which an earlier relation's stand.
+    pub hidden: Vec<String>,
 }
 
 impl Relation {
     pub fn unnamed(columns: Vec<String>) -> Self {
-        Self { name: String::new(), database: None, columns }
+        Self { columns, ..Self::default() }
+    }
+
+    pub fn path(&self) -> Vec<Ident> {
+        self.database.iter().chain([&self.name]).map(Ident::new).collect()
+    }
+
+    pub fn column(&self, name: &str) -> Expr {
+        Expr::CompoundIdentifier([self.path(), vec![Ident::new(name)]].concat())
+    }
+
+    /// What the bare `name` of one of its columns means.
+    pub fn value(&self, name: &str) -> Expr {
+        self.shared.get(name).cloned().unwrap_or_else(|| self.column(name))
     }
 }
 
@@ -21,11 +43,23 @@ pub(super) struct Scope {
     pub relations: Vec<Relation>,
     /// The names of the `SELECT`'s own columns, for the clauses after its list.
     pub aliases: Vec<String>,
+    pub windows: Windows,
+    /// Whether a join has `USING`, so that every relation needs a name.
+    pub shares_columns: bool,
 }
 
 impl Scope {
     pub fn columns(&self) -> impl Iterator<Item = &str> + Clone {
-        self.relations.iter().flat_map(|relation| &relation.columns).map(String::as_str)
+        visible(&self.relations).map(|(_, name)| name)
+    }
+
+    /// The value of `name`, if it means a column that a join shares.
+    pub fn shared(&self, name: &str) -> Option<&Expr> {
+        let mut owners = visible(&self.relations).filter(|(_, column)| *column == name);
+        self.shares_columns
+            .then(|| owners.next().filter(|_| owners.next().is_none()))
+            .flatten()
+            .and_then(|(position, _)| self.relations[position].shared.get(name))
     }
 
     pub fn relation(&self, name: &mut Ident) -> Option<&Relation> {
@@ -43,6 +77,11 @@ impl Scope {
         } else {
             respell(name, self.columns()) || respell(name, aliases)
         }
+    }
+
+    /// Whether the whole sort key `name` is one of the `SELECT`'s own columns, which come before its tables'.
+    pub fn sort_key(&self, name: &mut Ident) -> bool {
+        respell(name, self.aliases.iter().map(String::as_str))
     }
 
     /// `table.column`, `database.table.column` or `column.member`.

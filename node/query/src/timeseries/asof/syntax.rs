@@ -1,4 +1,4 @@
-//! From `ASOF JOIN r MATCH_CONDITION (...) [ON ... | USING (...)]` to an [`AsofJoin`].
+//! From `ASOF JOIN r MATCH_CONDITION (...) [ON ...]`, or DuckDB's `ASOF [LEFT] JOIN r ON ...`, to an [`AsofJoin`].
 //!
 //! DataFusion shows a relation planner single relations, never the joins between them. So each as-of join is first put
 //! in parentheses with everything to its left, which makes it one.
@@ -8,17 +8,17 @@ use std::mem;
 use std::ops::ControlFlow;
 
 use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{Column, DFSchema, Result as DfResult, plan_datafusion_err, plan_err};
+use datafusion::common::{DFSchema, Result as DfResult, plan_err};
 use datafusion::logical_expr::expr_rewriter::normalize_col_with_schemas_and_ambiguity_check;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, Projection};
+use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator, ident};
 use datafusion::sql::sqlparser::ast::{
-    self, JoinConstraint, JoinOperator, ObjectName, Select, TableFactor, TableWithJoins, VisitMut, VisitorMut,
+    self, JoinConstraint, JoinOperator, Select, TableFactor, TableWithJoins, VisitMut, VisitorMut,
 };
-use tickwell_model::names;
 
 use super::AsofJoin;
+use crate::syntax::{AsofKind, asof_kind};
 
 /// Prepares a parsed statement or query for [`AsofPlanner`]. Doing it twice is harmless.
 pub(crate) fn nest_asof_joins(statement: &mut impl VisitMut) {
@@ -89,27 +89,47 @@ fn plan_join(
     context: &mut dyn RelationPlannerContext,
 ) -> DfResult<LogicalPlan> {
     let sides = Sides { left: left.schema(), right: right.schema() };
-    let ordering = |op| matches!(op, Operator::GtEq | Operator::Gt | Operator::LtEq | Operator::Lt);
-    let condition = sides.comparison(sides.resolve(condition, context)?).filter(|(_, op, _)| ordering(*op));
-    let Some(condition) = condition else {
-        return plan_err!("MATCH_CONDITION must compare a value of each side with one of >=, >, <= and <");
-    };
-    let using = matches!(constraint, JoinConstraint::Using(_));
-    let on = match constraint {
+    let mut terms = match constraint {
         JoinConstraint::None => Vec::new(),
-        JoinConstraint::On(on) => sides.equalities(sides.resolve(on, context)?)?,
-        JoinConstraint::Using(keys) => {
-            keys.into_iter().map(|key| sides.shared(key, context)).collect::<DfResult<_>>()?
-        }
-        JoinConstraint::Natural => return plan_err!("an ASOF JOIN cannot be NATURAL; name its keys with USING"),
+        JoinConstraint::On(on) => split_conjunction_owned(sides.resolve(on, context)?),
+        // USING has become ON by now.
+        _ => return plan_err!("an ASOF JOIN cannot be NATURAL; name its keys with USING"),
     };
-    let right_keys: Vec<_> = on.iter().map(|(_, right)| right.clone()).collect();
-    let join = AsofJoin::new(left, right, on, condition)?.into_plan();
-    if !using {
-        return Ok(join);
+    let kind = asof_kind(&condition);
+    let condition = if kind.is_some() {
+        let mut orderings = terms.extract_if(.., |term| sides.ordering(term.clone()).is_some());
+        let only = orderings.next().filter(|_| orderings.next().is_none()).and_then(|term| sides.ordering(term));
+        only.ok_or("ON of an ASOF JOIN must compare its two sides exactly once with one of >=, >, <= and <")
+    } else {
+        let condition = sides.ordering(sides.resolve(condition, context)?);
+        condition.ok_or("MATCH_CONDITION must compare a value of each side with one of >=, >, <= and <")
+    };
+    let condition = condition.or_else(|message| plan_err!("{message}"))?;
+    let on = sides.equalities(terms)?;
+    match kind {
+        Some(AsofKind::Inner) => matched_only(left, right, on, condition),
+        _ => Ok(AsofJoin::new(left, right, on, condition)?.into_plan()),
     }
-    let kept = join.schema().iter().map(Expr::from).filter(|column| !right_keys.contains(column)).collect();
-    Ok(LogicalPlan::Projection(Projection::try_new(kept, join.into())?))
+}
+
+/// A match has a time, so the rows without one are the unmatched ones.
+fn matched_only(
+    left: LogicalPlan,
+    right: LogicalPlan,
+    on: Vec<(Expr, Expr)>,
+    (left_time, op, right_time): (Expr, Operator, Expr),
+) -> DfResult<LogicalPlan> {
+    // No column can have a name with a control character.
+    const TIME: &str = "matched\ttime";
+    if right_time.try_as_col().is_some() {
+        let join = AsofJoin::new(left, right, on, (left_time, op, right_time.clone()))?.into_plan();
+        return LogicalPlanBuilder::from(join).filter(right_time.is_not_null())?.build();
+    }
+    // An expression may make a time out of NULLs, so it is computed before the join.
+    let columns = [left.schema().columns(), right.schema().columns()].concat();
+    let with_time: Vec<_> = right.schema().iter().map(Expr::from).chain([right_time.alias(TIME)]).collect();
+    let right = LogicalPlanBuilder::from(right).project(with_time)?.build()?;
+    LogicalPlanBuilder::from(matched_only(left, right, on, (left_time, op, ident(TIME)))?).project(columns)?.build()
 }
 
 struct Sides<'a> {
@@ -144,7 +164,12 @@ impl Sides<'_> {
         (reads(&left, self.left) && reads(&right, self.right)).then_some((*left, op, *right))
     }
 
-    fn equalities(&self, on: Expr) -> DfResult<Vec<(Expr, Expr)>> {
+    fn ordering(&self, expr: Expr) -> Option<(Expr, Operator, Expr)> {
+        use Operator::{Gt, GtEq, Lt, LtEq};
+        self.comparison(expr).filter(|(_, op, _)| matches!(op, GtEq | Gt | LtEq | Lt))
+    }
+
+    fn equalities(&self, terms: Vec<Expr>) -> DfResult<Vec<(Expr, Expr)>> {
         let pair = |term: Expr| match self.comparison(term.clone()) {
             Some((left, Operator::Eq, right)) => Ok((left, right)),
             _ => plan_err!(
@@ -152,21 +177,6 @@ impl Sides<'_> {
                 term.human_display()
             ),
         };
-        split_conjunction_owned(on).into_iter().map(pair).collect()
-    }
-
-    /// The column that USING names, on each side.
-    fn shared(&self, key: ObjectName, context: &dyn RelationPlannerContext) -> DfResult<(Expr, Expr)> {
-        let Some(name) = (if let [part] = key.0.as_slice() { part.as_ident() } else { None }) else {
-            return plan_err!("USING takes column names without a table, not {key}");
-        };
-        let name = context.normalize_ident(name.clone());
-        let find = |side: &DFSchema, which: &str| {
-            let found = names::find(&name, side.fields().iter().map(|field| field.name().as_str()))
-                .ok_or_else(|| plan_datafusion_err!("the {which} side of the ASOF JOIN has no column '{name}'"))?;
-            let column = side.qualified_field_with_unqualified_name(side.field(found).name())?;
-            DfResult::<Expr>::Ok(Column::from(column).into())
-        };
-        Ok((find(self.left, "left")?, find(self.right, "right")?))
+        terms.into_iter().map(pair).collect()
     }
 }
