@@ -58,6 +58,7 @@ struct Generation {
     files: Vec<usize>,
     rows: u64,
     tombstones: u64,
+    block_bytes: u64,
 }
 
 impl Planner<'_> {
@@ -93,22 +94,29 @@ impl Planner<'_> {
             return Some(Job { inputs: group.files, whole_group: true });
         }
         let generations = generations(files, &group.files);
-        // An input block is held decoded, with its versions, and so is what the merge makes of it.
-        let block_bytes = metas().map(|meta| meta.block_bytes as usize).max().unwrap_or(0).max(1);
-        let fan_in = (self.reader_bytes / block_bytes).clamp(2, MAX_MERGED);
         let from =
             if self.needs_whole(&metas().collect::<Vec<_>>(), &group) { 0 } else { self.tier_start(&generations)? };
 
-        let count = (generations.len() - from).min(fan_in);
-        let allowed = |start: &usize| {
-            *start == 0 || generations[*start..*start + count].iter().all(|generation| generation.tombstones == 0)
+        let all = self.affordable(&generations, from);
+        let merged = if all.len() == generations.len() - from {
+            all
+        } else {
+            let windows = (from..generations.len()).map(|start| self.affordable(&generations, start));
+            let rows = |window: &[Generation]| window.iter().map(|generation| generation.rows).sum::<u64>();
+            windows.filter(|window| window.len() > 1).min_by_key(|window| rows(window) / (window.len() as u64 - 1))?
         };
-        let cost =
-            |start: &usize| generations[*start..*start + count].iter().map(|generation| generation.rows).sum::<u64>();
-        let start = (from..=generations.len() - count).filter(allowed).min_by_key(cost)?;
-        let inputs =
-            generations[start..start + count].iter().flat_map(|generation| generation.files.iter().copied()).collect();
-        Some(Job { inputs, whole_group: count == generations.len() })
+        let inputs = merged.iter().flat_map(|generation| generation.files.iter().copied()).collect();
+        Some(Job { inputs, whole_group: merged.len() == generations.len() })
+    }
+
+    /// The most generations from `start` on that one job may merge. It holds a decoded block of each.
+    fn affordable<'g>(&self, generations: &'g [Generation], start: usize) -> &'g [Generation] {
+        let (rest, mut bytes) = (&generations[start..], 0);
+        let fits = |(count, generation): &(usize, &Generation)| {
+            bytes += generation.block_bytes;
+            (*count < 2 || bytes <= self.reader_bytes as u64) && (start == 0 || generation.tombstones == 0)
+        };
+        &rest[..rest.iter().take(MAX_MERGED).enumerate().take_while(fits).count()]
     }
 
     fn needs_whole(&self, metas: &[&FileMeta], group: &Group) -> bool {
@@ -175,6 +183,7 @@ fn generations(files: &[&FileMeta], group: &[usize]) -> Vec<Generation> {
         let last = generations.len() - 1;
         generations[last].files.push(file);
         generations[last].rows += summary.rows;
+        generations[last].block_bytes = generations[last].block_bytes.max(files[file].block_bytes);
         generations[last].tombstones += if summary.kind == Kind::Deletes { summary.rows } else { 0 };
     }
     generations
