@@ -183,3 +183,15 @@ def test_nan_sorts_above_infinity(node):
     node.sql("CREATE TABLE t (v DOUBLE); INSERT INTO t VALUES ('inf'), ('NaN'), (1)")
     for tuned in (True, False):
         assert comparable(rows(node, "SELECT max(v), min(v) FROM t", tuned), True) == [("NaN", 1)]
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_comment_ends_with_its_line(node, tmp_path, newline):
+    node.sql("CREATE TABLE notes (n INT, text STRING)")
+    node.sql("INSERT INTO notes VALUES (1, 'a'), -- één\n(2, '-- b\nc')".replace("\n", newline))
+    node.sql("DELETE FROM notes -- only the first\nWHERE n = 1 -- done".replace("\n", newline))
+    query = "SELECT n, -- it's a number\ntext FROM notes".replace("\n", newline)
+    assert node.sql(query) == [{"n": 2, "text": f"-- b{newline}c"}]
+    script = tmp_path / "script.sql"
+    script.write_bytes("-- a title\nSELECT n -- a note\nFROM notes;\n".replace("\n", newline).encode())
+    assert node.cli("sql", "--format", "csv", "-f", script).stdout.split() == ["n", "2"]

@@ -73,7 +73,8 @@ async fn run_script(client: &mut Client, printer: &mut Printer, mut lines: impl 
         let is_last = line.is_empty();
         let line = if line_number == 1 { line.trim_start_matches('\u{feff}') } else { &line };
         if pending.is_empty() {
-            if !is_last && (line.trim().is_empty() || line.trim_start().starts_with("--")) {
+            let is_blank = |part: &str| part.trim().is_empty() || part.trim_start().starts_with("--");
+            if !is_last && line.split('\r').all(is_blank) {
                 continue;
             }
             first_line = line_number;

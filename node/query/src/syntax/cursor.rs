@@ -19,8 +19,9 @@ pub(super) struct Cursor<'a> {
 impl<'a> Cursor<'a> {
     pub fn new(text: &'a str, database: &str) -> Result<Self> {
         limits::check_length(text)?;
-        let tokens =
-            Tokenizer::new(&Tickwell, text).tokenize_with_location().map_err(|error| from_parser(error.into()))?;
+        let tokens = Tokenizer::new(&Tickwell, &super::lexer::without_comments(text))
+            .tokenize_with_location()
+            .map_err(|error| from_parser(error.into()))?;
         let parser = Parser::new(&Tickwell).with_recursion_limit(limits::MAX_NESTING);
         let parser = parser.with_tokens_with_locations(asof::with_match_conditions(tokens));
         Ok(Self { parser, text, database: database.to_owned() })

@@ -70,7 +70,7 @@ impl<'a> Lexer<'a> {
         loop {
             self.at = match (self.byte(self.at), self.byte(self.at + 1)) {
                 (b' ' | b'\t'..=b'\r', _) => self.at + 1,
-                (b'-', b'-') => self.pass_over(self.at, |byte| byte != b'\n'),
+                (b'-', b'-') => self.pass_over(self.at, |byte| !matches!(byte, b'\n' | b'\r')),
                 (b'/', b'*') => match self.comment_end() {
                     Some(end) => end,
                     None => return,
@@ -174,4 +174,19 @@ impl<'a> Iterator for Lexer<'a> {
         self.at = end;
         Some(Token { kind, text: &self.text[start..end], start })
     }
+}
+
+/// The text with its comments blanked, if it has a carriage return: sqlparser would run a `--` comment on past one, and
+/// lose the clauses after it. Every token stays in its line and column.
+pub(super) fn without_comments(text: &str) -> Cow<'_, str> {
+    if !text.contains('\r') || !text.contains("--") {
+        return Cow::Borrowed(text);
+    }
+    let (mut out, mut end) = (String::with_capacity(text.len()), 0);
+    for token in Lexer::new(text) {
+        out.extend(text[end..token.start].chars().map(|c| if c == '\n' { c } else { ' ' }));
+        out.push_str(token.text);
+        end = token.end();
+    }
+    Cow::Owned(out)
 }
