@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
+import duckdb
 import pyarrow as pa
 import pytest
 
@@ -57,3 +58,11 @@ def states(node: Node, table: str) -> Iterator[str]:
     yield "compacted"
     node.restart()
     yield "restarted"
+
+
+def assert_same_answer(node: Node, oracle: duckdb.DuckDBPyConnection, query: str) -> None:
+    """Both plans answer as DuckDB does. The tuned one runs twice, because the second may come from the plan cache."""
+    ordered = "ORDER BY" in query.rsplit(")", 1)[-1]
+    expected = comparable(oracle.sql(query).fetchall(), ordered)
+    for tuned in (True, True, False):
+        assert comparable(rows(node, query, tuned), ordered) == expected

@@ -7,7 +7,7 @@ import duckdb
 import pytest
 
 from harness import Node, SqlError
-from sql_checks import column, comparable, refusal, rows, tuples
+from sql_checks import assert_same_answer, column, comparable, refusal, rows, tuples
 
 TABLES = """
 CREATE TABLE t (h STRING {tag}, ts TIMESTAMP {key}, n INT, b BIGINT, d DECIMAL(10, 2), day DATE);
@@ -102,11 +102,7 @@ QUERIES = [
 
 @pytest.mark.parametrize("query", QUERIES)
 def test_answers_match_duckdb(both, query):
-    node, oracle = both
-    ordered = "ORDER BY" in query.rsplit(")", 1)[-1]
-    expected = comparable(oracle.sql(query).fetchall(), ordered)
-    for tuned in (True, True, False):
-        assert comparable(rows(node, query, tuned), ordered) == expected
+    assert_same_answer(*both, query)
 
 
 def test_parameters_meet_the_same_rules(both):

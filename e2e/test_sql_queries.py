@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from harness import Node
-from sql_checks import column, comparable, refusal, rows
+from sql_checks import assert_same_answer, column, refusal, rows
 
 
 @pytest.fixture(scope="module")
@@ -127,12 +127,7 @@ TIMES = [
 
 @pytest.mark.parametrize("query", LANGUAGE + NAMES + TIMES)
 def test_answers_match_duckdb(both, query):
-    node, oracle = both
-    ordered = "ORDER BY" in query.rsplit(")", 1)[-1]
-    expected = comparable(oracle.sql(query).fetchall(), ordered)
-    # Twice, because the second run may come from the plan cache.
-    for tuned in (True, True, False):
-        assert comparable(rows(node, query, tuned), ordered) == expected
+    assert_same_answer(*both, query)
 
 
 def test_results_keep_the_declared_spelling_and_name_expressions_as_written(both):

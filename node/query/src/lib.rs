@@ -18,3 +18,4 @@ mod tuned;
 pub use api::{BatchStream, Description, IfExists, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session};
 pub use engine::QueryEngine;
 pub use syntax::{is_complete, parse_table_name, split_statements};
+pub use system::DATABASES as BUILT_IN_DATABASES;

@@ -17,7 +17,7 @@ use crate::error::from_df;
 
 /// The one catalog, for clients that name tables in three parts.
 pub(crate) const CATALOG: &str = "tickwell";
-pub(crate) const DATABASES: [&str; 2] = ["information_schema", "system"];
+pub const DATABASES: [&str; 2] = ["information_schema", "system"];
 
 type Row = Vec<ScalarValue>;
 

@@ -7,15 +7,13 @@ use arrow::array::RecordBatch;
 use tickwell_formats::{ImportOptions, ImportSource};
 use tickwell_model::{MemoryBudget, Result, TableName, TableSchema};
 use tickwell_query::{
-    BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, QueryEngine, Reply, Session,
+    BUILT_IN_DATABASES, BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, QueryEngine, Reply,
+    Session,
 };
 use tickwell_storage::{Engine, EngineConfig, Table};
 
 use crate::observe::Operation;
 use crate::{Authenticator, Metrics, NodeConfig, memory_limit};
-
-/// The query engine serves these, and storage knows nothing of them.
-const BUILT_IN_DATABASES: [&str; 2] = ["system", "information_schema"];
 
 pub struct Node {
     storage: Arc<Engine>,

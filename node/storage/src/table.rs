@@ -273,8 +273,7 @@ impl Table {
     }
 
     pub(crate) fn oldest_unflushed(&self) -> Option<u64> {
-        let state = self.state.lock();
-        state.flushing_from.or(state.unflushed.as_ref().map(|unflushed| unflushed.first_seq))
+        self.state.lock().oldest_unflushed()
     }
 
     pub(crate) fn backlog(&self) -> Option<Backlog> {
@@ -320,6 +319,11 @@ impl std::fmt::Debug for Table {
 }
 
 impl State {
+    /// The first record that is not yet in the manifest.
+    fn oldest_unflushed(&self) -> Option<u64> {
+        self.flushing_from.or(self.unflushed.as_ref().map(|unflushed| unflushed.first_seq))
+    }
+
     fn remember(&mut self, applied: AppliedKey) {
         self.key_order.push_back(applied.key.clone());
         self.keys.insert(applied.key.clone(), applied);

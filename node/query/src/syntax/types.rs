@@ -125,22 +125,8 @@ pub(super) fn has_length(declared: &ast::DataType) -> bool {
 
 /// The name that [`arrow_type`] reads back as a stored type.
 pub(crate) fn declaration(data_type: &DataType) -> String {
-    match data_type {
-        DataType::List(item) => format!("{}[]", declaration(item.data_type())),
-        DataType::Struct(members) => {
-            let member =
-                |field: &Arc<Field>| format!("{} {}", names::quote(field.name()), declaration(field.data_type()));
-            // The space keeps two closing brackets from reading as a shift.
-            format!("STRUCT<{}>", members.iter().map(member).collect::<Vec<_>>().join(", ")).replace(">>", "> >")
-        }
-        DataType::Map(entries, _) => match entries.data_type() {
-            DataType::Struct(pair) if pair.len() == 2 => {
-                format!("MAP({}, {})", declaration(pair[0].data_type()), declaration(pair[1].data_type()))
-            }
-            _ => sql_name(data_type),
-        },
-        other => sql_name(other),
-    }
+    // The space keeps two closing brackets from reading as a shift. One pass leaves every second pair of a longer row.
+    sql_name(data_type).replace(">>", "> >").replace(">>", "> >")
 }
 
 /// How many digits a written time needs after the second: 3, 6 or 9.

@@ -59,7 +59,7 @@ impl Table {
     /// The files in the manifest. A staged file that is not there yet may be newer than rows in the memtable.
     fn flushed_files(&self) -> Vec<Arc<DataFile>> {
         let state = self.state.lock();
-        let unflushed = state.flushing_from.or(state.unflushed.as_ref().map(|unflushed| unflushed.first_seq));
+        let unflushed = state.oldest_unflushed();
         state
             .files
             .iter()
