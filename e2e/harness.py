@@ -12,6 +12,7 @@ import signal
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPMessage
 from pathlib import Path
@@ -109,6 +110,8 @@ class Node:
         self.log_path = self.data_dir.with_name(self.data_dir.name + ".log")
         self.http_url = ""
         self.flight_url = ""
+        self.paused = False
+        self.request_seconds: float = REQUEST_SECONDS
         self._process: subprocess.Popen[bytes] | None = None
         self._log_start = 0
 
@@ -124,6 +127,9 @@ class Node:
             raise StartError("the node was never started")
         return self._process
 
+    def is_running(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
     def log(self) -> str:
         """What the node has printed since it was last started."""
         return self.log_path.read_bytes()[self._log_start :].decode(errors="replace")
@@ -135,6 +141,7 @@ class Node:
         """Starts the process without waiting for it."""
         # Variables rather than flags, so that a test's own flags win.
         addresses = {"TICKWELL_HTTP_ADDR": "127.0.0.1:0", "TICKWELL_FLIGHT_ADDR": "127.0.0.1:0"}
+        self.paused = False
         self.log_path.parent.mkdir(parents=True, exist_ok=True)
         with self.log_path.open("ab") as log:
             self._log_start = log.tell()
@@ -148,12 +155,24 @@ class Node:
             )
         return self
 
+    def wait_until_listening(self) -> Self:
+        return self._wait_for(self._read_addresses)
+
     def wait_until_ready(self) -> Self:
+        return self.wait_until_listening()._wait_for(lambda: self.http("GET", "/ready").status == 200)
+
+    def _read_addresses(self) -> bool:
+        found = re.search(r"^ +HTTP +(https?://\S+)\n +Flight SQL +(grpc\S*://\S+)\n", self.log(), re.MULTILINE)
+        if found:
+            self.http_url, self.flight_url = found.groups()
+        return found is not None
+
+    def _wait_for(self, condition: Callable[[], bool]) -> Self:
         deadline = time.monotonic() + START_SECONDS
-        while time.monotonic() < deadline and self.process.poll() is None:
-            if found := re.search(r"^ +HTTP +(http://\S+)\n +Flight SQL +(grpc://\S+)\n", self.log(), re.MULTILINE):
-                self.http_url, self.flight_url = found.groups()
-                if self.http("GET", "/ready").status == 200:
+        while time.monotonic() < deadline and self.is_running():
+            # A node that gives up may do so in the middle of a request.
+            with suppress(ConnectionError):
+                if condition():
                     return self
             time.sleep(0.01)
         self.kill()
@@ -168,6 +187,16 @@ class Node:
         if self._process is not None:
             self._process.kill()
             self._process.wait()
+
+    def pause(self) -> None:
+        """SIGSTOP. Returns once every thread has stopped."""
+        self.paused = True
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+
+    def resume(self) -> None:
+        self.process.send_signal(signal.SIGCONT)
+        self.paused = False
 
     def restart(self) -> Self:
         """kill -9, then a start on the same folder."""
@@ -189,7 +218,7 @@ class Node:
         headers: Mapping[str, str] | None = None,
     ) -> Response:
         """One request on a connection of its own. An iterable body is sent in chunks."""
-        connection = HTTPConnection(urlsplit(self.http_url).netloc, timeout=REQUEST_SECONDS)
+        connection = HTTPConnection(urlsplit(self.http_url).netloc, timeout=self.request_seconds)
         try:
             connection.request(method, path, body.encode() if isinstance(body, str) else body, dict(headers or {}))
             response = connection.getresponse()
@@ -197,16 +226,18 @@ class Node:
         finally:
             connection.close()
 
-    def _post_sql(self, text: str, parameters: str = "") -> Response:
+    def _post_sql(self, text: str, parameters: str = "", key: str | None = None) -> Response:
         headers = {"Content-Type": "application/json", **self.credentials()}
+        if key is not None:
+            headers["Idempotency-Key"] = key
         response = self.http("POST", "/v1/sql" + parameters, json.dumps({"query": text}), headers)
         if response.status != 200:
             raise SqlError(response.status, response.json()["message"])
         return response
 
-    def reply(self, text: str) -> dict[str, Any]:
-        """The whole JSON reply to a statement."""
-        reply: dict[str, Any] = self._post_sql(text).json()
+    def reply(self, text: str, key: str | None = None) -> dict[str, Any]:
+        """The whole JSON reply to a statement. `key` is its idempotency key."""
+        reply: dict[str, Any] = self._post_sql(text, key=key).json()
         return reply
 
     def sql(self, text: str) -> Any:

@@ -1,67 +1,13 @@
 """With --object-store the store holds everything: a node with an empty data folder carries on from it."""
 
-import logging
-import uuid
-
-import boto3
 import pytest
-from botocore.config import Config
-from moto.server import ThreadedMotoServer
 
 from harness import SqlError, StartError, run_cli
+from s3_server import BUCKET, SECRET_KEY
+from stores import Folder
 
 CREATE = "CREATE TABLE m (host STRING TAG, ts TIMESTAMP NOT NULL, v BIGINT, TIMESTAMP KEY(ts))"
 TOTALS = "SELECT count(*) AS rows, sum(v) AS total FROM m"
-SECRET = "secret-of-the-test"
-
-
-@pytest.fixture(scope="module")
-def s3_endpoint():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
-
-
-class Bucket:
-    def __init__(self, endpoint):
-        self.name = f"test-{uuid.uuid4().hex}"
-        self.url = f"s3://{self.name}/some/prefix"
-        self.env = {
-            "AWS_ENDPOINT": endpoint,
-            "AWS_ALLOW_HTTP": "true",
-            "AWS_REGION": "us-east-1",
-            "AWS_ACCESS_KEY_ID": "test",
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-        }
-        self.client = boto3.Session("test", SECRET, region_name="us-east-1").client(
-            "s3", endpoint_url=endpoint, config=Config(proxies={})
-        )
-        self.client.create_bucket(Bucket=self.name)
-
-    def objects(self):
-        return [entry["Key"] for entry in self.client.list_objects_v2(Bucket=self.name)["Contents"]]
-
-
-class Folder:
-    def __init__(self, path):
-        self.path = path
-        self.url = path.as_uri()
-        self.env = {}
-
-    def objects(self):
-        return [str(path) for path in self.path.rglob("*")]
-
-
-@pytest.fixture
-def bucket(s3_endpoint):
-    return Bucket(s3_endpoint)
-
-
-@pytest.fixture(params=["file", "s3"])
-def store(request, tmp_path):
-    return Folder(tmp_path / "the store") if request.param == "file" else request.getfixturevalue("bucket")
 
 
 def start_on(store, make_node, *flags):
@@ -130,13 +76,17 @@ def test_everything_is_kept_under_the_prefix(bucket, make_node):
     node.sql(CREATE)
     insert(node, 0, 10)
     assert node.stop() == 0
-    assert all(key.startswith("some/prefix/") for key in bucket.objects())
+    assert any(key.endswith(".parquet") for key in bucket.objects())
+    # Other tests' prefixes are as long as this one's first part.
+    top = bucket.client.list_objects_v2(Bucket=BUCKET, Delimiter="/")
+    assert "Contents" not in top
+    assert {len(entry["Prefix"]) for entry in top["CommonPrefixes"]} == {bucket.prefix.index("/") + 1}
 
 
 def test_a_missing_bucket_is_named_and_the_secret_is_not(bucket, make_node):
     with pytest.raises(StartError, match="s3://absent") as refusal:
         make_node("--object-store", "s3://absent", env=bucket.env).start()
-    assert SECRET not in str(refusal.value)
+    assert SECRET_KEY not in str(refusal.value)
 
 
 @pytest.mark.parametrize("url", ["just/a/path", "file://relative/path"])
