@@ -10,7 +10,9 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-use crate::{Duplicates, Error, ErrorKind, Result, TableOptions, names, types};
+use crate::{
+    Duplicates, Error, ErrorKind, MAX_SHARDS, PartitionMethod, Partitioning, Result, TableOptions, names, types,
+};
 
 /// The hidden column with the sequence number of the write that stored a row.
 pub const SEQ_COLUMN: &str = "__seq";
@@ -131,7 +133,67 @@ impl TableSchema {
             schema.time = Some(column.id);
         }
         schema.check()?;
+        if let Some(partitioning) = schema.options.partitioning.take() {
+            schema.options.partitioning = Some(schema.resolve_partitioning(partitioning)?);
+        }
         Ok(schema)
+    }
+
+    /// All versions of a key must lie in one shard, so only key columns may decide it. In a table that keeps every row
+    /// the tags decide no more than the order of rows, so the columns simply become tags.
+    fn resolve_partitioning(&mut self, mut partitioning: Partitioning) -> Result<Partitioning> {
+        if !(1..=MAX_SHARDS).contains(&partitioning.shards) {
+            return Err(Error::invalid(format!("PARTITIONS must be from 1 to {MAX_SHARDS}")));
+        }
+        let keeps_all = self.options.duplicates == Duplicates::All;
+        if partitioning.method == PartitionMethod::Random {
+            let key = self.columns.iter().filter(|column| !keeps_all && self.is_key(column));
+            return Ok(Partitioning { columns: key.map(|column| column.name.clone()).collect(), ..partitioning });
+        }
+        let by_remainder = partitioning.method == PartitionMethod::Hash;
+        let (mut names, count) = (Vec::new(), partitioning.columns.len());
+        for name in &partitioning.columns {
+            let position = self.position(name).map_err(|error| error.context("PARTITION BY"))?;
+            let (is_key, column) = (self.is_key(&self.columns[position]), &mut self.columns[position]);
+            let fault = if names.contains(&column.name) {
+                "is named twice"
+            } else if by_remainder && (count > 1 || !column.data_type.is_integer()) {
+                "cannot be used: HASH takes one integer column, and KEY takes any"
+            } else if column.data_type.is_nested() {
+                "is a list, struct or map"
+            } else if !is_key && !keeps_all {
+                "is not part of the table's key; declare it as a TAG"
+            } else {
+                column.spec.tag |= !is_key;
+                names.push(column.name.clone());
+                continue;
+            };
+            return Err(Error::invalid(format!("PARTITION BY: column '{name}' {fault}")));
+        }
+        if names.is_empty() {
+            return Err(Error::invalid("PARTITION BY KEY and HASH need a column"));
+        }
+        partitioning.columns = names;
+        Ok(partitioning)
+    }
+
+    /// Splits a table that declares no partitions by its first tag, if it has one.
+    pub fn partitioned_by_default(mut self, shards: u32) -> Self {
+        let first = self.tags().next().filter(|_| shards > 1).map(|tag| vec![tag.name.clone()]);
+        let default =
+            first.map(|columns| Partitioning { method: PartitionMethod::Key, columns, shards, declared: false });
+        self.options.partitioning = self.options.partitioning.or(default);
+        self
+    }
+
+    pub fn shards(&self) -> u32 {
+        self.options.partitioning.as_ref().map_or(1, |partitioning| partitioning.shards)
+    }
+
+    /// The columns that decide a row's shard, in the order that [`Partitioning::shards_of`] takes them.
+    pub fn partition_columns(&self) -> impl Iterator<Item = &Column> + Clone {
+        let names = self.options.partitioning.iter().flat_map(|partitioning| &partitioning.columns);
+        names.filter_map(|name| self.columns.iter().find(|column| column.name == *name))
     }
 
     pub fn columns(&self) -> &[Column] {
@@ -206,7 +268,9 @@ impl TableSchema {
             Alteration::RenameColumn { from, to } => {
                 let position = self.position(&from)?;
                 self.check_new_name(&to)?;
-                self.columns[position].spec.name = to;
+                let from = std::mem::replace(&mut self.columns[position].spec.name, to.clone());
+                let partition_columns = self.options.partitioning.iter_mut().flat_map(|by| &mut by.columns);
+                partition_columns.filter(|name| **name == from).for_each(|name| name.clone_from(&to));
             }
             Alteration::SetOption { name, value } => self.options.set(&name, &value)?,
         }
