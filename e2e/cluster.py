@@ -32,8 +32,9 @@ def eventually(attempt: Callable[[], T], seconds: float = START_SECONDS) -> T:
 
 
 class Member(Node):
-    def __init__(self, folder: Path, name: str, role: str, *flags: Argument, env: Environment = None) -> None:
-        super().__init__(folder / name, "--role", role, "--name", name, *flags, env=env)
+    def __init__(self, cluster: "Cluster", name: str, role: str, *flags: Argument, env: Environment = None) -> None:
+        super().__init__(cluster.folder / name, "--role", role, "--name", name, *flags, env=env)
+        self.cluster = cluster
         self.name = name
         self.role = role
 
@@ -91,7 +92,7 @@ class Cluster:
         name = f"{role}{len(self.having(role)) + 1}"
         variables = {**self.store.env, **self.env, **(env or {})}
         store = ["--object-store", self.store.url]
-        self.nodes.append(Member(self.folder, name, role, *store, *self.flags, *flags, env=variables))
+        self.nodes.append(Member(self, name, role, *store, *self.flags, *flags, env=variables))
         return self.nodes[-1]
 
     def add(self, role: str, *flags: Argument, env: Environment = None) -> Member:

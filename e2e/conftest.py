@@ -1,12 +1,14 @@
 """Fixtures. With `--cluster`, those that give a started node give the compute node of a cluster on S3 instead."""
 
 import signal
+import sys
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 import pytest
 
 from cluster import Cluster
+from faulty_cluster import FaultyCluster
 from harness import REPOSITORY, Argument, Environment, Node
 from s3_server import S3Server
 from stores import Bucket, Folder, Store
@@ -96,12 +98,20 @@ def make_cluster(request: pytest.FixtureRequest, tmp_path: Path) -> Callable[...
     """Makes clusters with no nodes yet, each on a new S3 prefix unless given a store. They end with the test."""
     made: list[Cluster] = []
 
-    def make(*flags: Argument, env: Environment = None, store: Store | None = None, kind: type = Cluster) -> Cluster:
+    def make(*flags: Argument, env: Environment = None, store: Store | None = None) -> Cluster:
         store = store or Bucket(request.getfixturevalue("s3"))
-        made.append(owned(request, kind(tmp_path / f"cluster{len(made)}", store, *flags, env=env)))
+        made.append(owned(request, Cluster(tmp_path / f"cluster{len(made)}", store, *flags, env=env)))
         return made[-1]
 
     return make
+
+
+@pytest.fixture
+def make_faulty_cluster(request: pytest.FixtureRequest, tmp_path: Path, bucket: Bucket) -> Callable[..., Cluster]:
+    """Makes the test's one `FaultyCluster`, with no nodes yet."""
+    if sys.platform != "linux":
+        pytest.skip("cutting links and skewing clocks need Linux")
+    return lambda *flags, seed=0: owned(request, FaultyCluster(tmp_path / "faulty", bucket, *flags, seed=seed))
 
 
 @pytest.fixture(scope="module")
