@@ -1,36 +1,47 @@
-//! Objects that are created once and never changed, in a folder or a bucket. Every call blocks.
+//! Objects in a folder or a bucket. All but heartbeats are created once and never changed. Every call blocks.
 
+mod bucket;
 mod disk;
+mod disk_cache;
 mod folder;
 mod lock;
+mod open;
+mod patience;
+mod probe;
+mod s3;
+mod scratch;
+mod stats;
 
 use std::io;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::TryStreamExt;
-use object_store::aws::AmazonS3Builder;
-use object_store::prefix::PrefixStore;
-use object_store::{ObjectStore, ObjectStoreExt, PutMode};
+use object_store::PutMode;
 use tickwell_model::{Error, ErrorKind, Result};
-use tokio::runtime::Handle;
-use url::Url;
 
+use self::bucket::{Bucket, from_bucket};
 pub use self::disk::{Disk, RealDisk};
+use self::disk_cache::DiskCache;
 use self::folder::Folder;
 pub(crate) use self::lock::FolderLock;
-use crate::EngineConfig;
+pub use self::stats::StoreStats;
+use self::stats::{Operation, Tally};
 use crate::context::guarded;
 use crate::envelope::corrupt;
 
 /// The name is ours alone, because the folder is emptied at every start.
 pub(crate) const TEMP_DIR: &str = ".tickwell-tmp";
 
-pub(crate) enum Store {
+pub(crate) struct Store {
+    backend: Backend,
+    cache: Option<DiskCache>,
+    tally: Arc<Tally>,
+}
+
+enum Backend {
     Folder(Folder),
-    Bucket { client: Arc<dyn ObjectStore>, url: String, runtime: Handle },
+    Bucket(Arc<Bucket>),
 }
 
 /// How a create-only put ended, short of an error.
@@ -41,50 +52,29 @@ pub(crate) enum Claim {
 }
 
 impl Store {
-    /// The store, and the locks that keep other processes out of its folders.
-    pub fn open(config: &EngineConfig, data_dir: &Path) -> Result<(Self, Vec<FolderLock>)> {
-        let mut locks = vec![FolderLock::acquire(data_dir)?];
-        let folder = |root: PathBuf| Self::Folder(Folder::new(Arc::clone(&config.disk), root));
-        let bucket = |client, url: String| Self::Bucket { client, url, runtime: Handle::current() };
-        let store = match (&config.bucket, &config.object_store) {
-            (Some(client), _) => bucket(Arc::clone(client), client.to_string()),
-            (None, None) => folder(data_dir.to_owned()),
-            (None, Some(text)) => {
-                let bad = || {
-                    Error::invalid(
-                        "the object store must be file:///absolute/folder or s3://bucket/prefix, without credentials",
-                    )
-                };
-                let url = Url::parse(text)
-                    .ok()
-                    .filter(|url| url.username().is_empty() && url.password().is_none() && url.query().is_none());
-                match url.ok_or_else(bad)? {
-                    url if url.scheme() == "s3" => bucket(s3_client(&url)?, text.trim_end_matches('/').to_owned()),
-                    url if url.scheme() == "file" => {
-                        let root = url.to_file_path().map_err(|()| bad())?;
-                        if root.canonicalize().ok() != data_dir.canonicalize().ok() {
-                            locks.push(FolderLock::acquire(&root)?);
-                        }
-                        folder(root)
-                    }
-                    _ => return Err(bad()),
-                }
-            }
-        };
-        store.keep_reserve();
-        Ok((store, locks))
-    }
-
     /// Whether other processes may write here, and a put that failed may yet take effect.
     pub fn is_shared(&self) -> bool {
-        matches!(self, Self::Bucket { .. })
+        self.folder().is_none_or(Folder::is_shared)
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.folder().is_none()
+    }
+
+    /// Whether each call of [`Self::read_data`] is a request, so that one wide read is cheaper than several narrow ones.
+    pub fn prefers_wide_reads(&self) -> bool {
+        self.is_remote() && !self.cache.as_ref().is_some_and(DiskCache::takes_pages)
+    }
+
+    fn folder(&self) -> Option<&Folder> {
+        if let Backend::Folder(folder) = &self.backend { Some(folder) } else { None }
     }
 
     /// The full path or URL of a key.
     pub fn locate(&self, key: &str) -> String {
-        match self {
-            Self::Folder(folder) => folder.path(key).display().to_string(),
-            Self::Bucket { url, .. } => format!("{url}/{key}"),
+        match &self.backend {
+            Backend::Folder(folder) => folder.path(key).display().to_string(),
+            Backend::Bucket(bucket) => bucket.locate(key),
         }
     }
 
@@ -93,103 +83,173 @@ impl Store {
         error.context(self.locate(key))
     }
 
+    fn cannot(&self, verb: &str, key: &str, error: Error) -> Error {
+        error.context(format_args!("cannot {verb} {}", self.locate(key)))
+    }
+
     /// Creates an object. If the reply was lost or the key is taken, reading it back tells whose it is.
     pub fn claim(&self, key: &str, bytes: &Bytes) -> Result<Claim> {
-        let outcome = guarded(|| match self {
-            Self::Folder(folder) => folder.create(key, bytes).map_err(from_io),
-            Self::Bucket { client, runtime, .. } => {
-                let put = runtime.block_on(client.put_opts(&key.into(), bytes.clone().into(), PutMode::Create.into()));
-                put.map(drop).map_err(from_bucket)
-            }
+        let outcome = guarded(|| match &self.backend {
+            Backend::Folder(folder) => folder.create(key, bytes).map_err(from_io),
+            Backend::Bucket(bucket) => bucket.put(key, bytes, PutMode::Create).map_err(from_bucket),
         });
-        let Err(error) = outcome else { return Ok(Claim::Won) };
+        let Err(error) = self.tally.put(bytes, outcome) else { return Ok(Claim::Won) };
         if self.is_shared() || error.kind() == ErrorKind::AlreadyExists {
-            match self.read(key, None) {
-                // In a folder, only a put whose sync failed leaves such an object, so it may not be durable.
-                Ok(found) if found == bytes && self.is_shared() => return Ok(Claim::Won),
-                Ok(found) => return Ok(Claim::Lost(found)),
-                Err(_) => {}
+            match self.try_read(key) {
+                // In a folder of our own, only a put whose sync failed leaves such an object, so it may not be durable.
+                Ok(Some(found)) if found == bytes && self.is_shared() => return Ok(Claim::Won),
+                Ok(Some(found)) => return Ok(Claim::Lost(found)),
+                Ok(None) | Err(_) => {}
             }
         }
         let error =
             if error.kind() == ErrorKind::AlreadyExists { Error::new(ErrorKind::Io, error.message()) } else { error };
-        Err(error.context(format_args!("cannot write {}", self.locate(key))))
+        Err(self.cannot("write", key, error))
     }
 
     /// Like [`Self::claim`], but on a full disk it uses the space set aside, so that the user can free more.
     pub fn claim_urgently(&self, key: &str, bytes: &Bytes) -> Result<Claim> {
-        match (self.claim(key, bytes), self) {
-            (Err(error), Self::Folder(folder)) if error.kind() == ErrorKind::DiskFull && folder.spend_reserve() => {
+        match self.claim(key, bytes) {
+            Err(error) if error.kind() == ErrorKind::DiskFull && self.folder().is_some_and(Folder::spend_reserve) => {
                 self.claim(key, bytes)
             }
-            (outcome, _) => outcome,
+            outcome => outcome,
         }
     }
 
     pub fn keep_reserve(&self) {
-        if let Self::Folder(folder) = self {
+        if let Some(folder) = self.folder() {
             folder.keep_reserve();
         }
+    }
+
+    /// Overwrites an object, so that readers see the old bytes or the new. A power loss may leave neither, so such
+    /// objects need a folder to themselves, and readers that pass over a damaged one.
+    pub fn replace(&self, key: &str, bytes: &Bytes) -> Result<()> {
+        let outcome = match &self.backend {
+            Backend::Folder(folder) => folder.replace(key, bytes).map_err(from_io),
+            Backend::Bucket(bucket) => bucket.put(key, bytes, PutMode::Overwrite).map_err(from_bucket),
+        };
+        self.tally.put(bytes, outcome).map_err(|error| self.cannot("write", key, error))
+    }
+
+    fn get(&self, key: &str, range: Option<Range<u64>>) -> Result<Bytes> {
+        self.tally.get(match &self.backend {
+            Backend::Folder(folder) => folder.read(key, range).map(Bytes::from).map_err(from_io),
+            Backend::Bucket(bucket) => bucket.get(key, range).map_err(from_bucket),
+        })
     }
 
     /// Reads an object that must exist. Errors do not name it: callers [`Self::blame`] it for those of decoding too.
     pub fn read(&self, key: &str, range: Option<Range<u64>>) -> Result<Bytes> {
         let wanted = range.as_ref().map(|range| range.end - range.start);
-        let bytes = match self {
-            Self::Folder(folder) => folder.read(key, range).map(Bytes::from).map_err(from_io),
-            Self::Bucket { client, runtime, .. } => runtime
-                .block_on(async {
-                    match range {
-                        Some(range) => client.get_range(&key.into(), range).await,
-                        None => client.get(&key.into()).await?.bytes().await,
-                    }
-                })
-                .map_err(from_bucket),
-        };
-        match bytes {
+        match self.get(key, range) {
             Ok(bytes) if wanted.is_some_and(|wanted| wanted != bytes.len() as u64) => Err(corrupt("it ends early")),
             Err(error) if error.kind() == ErrorKind::NotFound => Err(missing()),
             other => other,
         }
     }
 
+    /// Reads an object that may be absent. One that it finds is durable, even if its writer has not got so far.
+    pub fn try_read(&self, key: &str) -> Result<Option<Bytes>> {
+        let found = self.get(key, None).and_then(|bytes| {
+            self.folder().map_or(Ok(()), |folder| folder.secure(key)).map_err(from_io)?;
+            Ok(bytes)
+        });
+        match found {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            found => found.map(Some).map_err(|error| self.cannot("read", key, error)),
+        }
+    }
+
+    /// Like [`Self::read`], through the disk cache. The cache checks nothing, so the caller must.
+    pub fn read_data(&self, key: &str, range: Range<u64>, file_bytes: u64) -> Result<Bytes> {
+        match &self.cache {
+            Some(cache) => cache.read(key, range, file_bytes, &|range| self.read(key, Some(range))),
+            None => self.read(key, Some(range)),
+        }
+    }
+
+    /// Puts a data file that was just written into the disk cache.
+    pub fn keep(&self, key: &str, bytes: &Bytes) {
+        if let Some(cache) = &self.cache {
+            cache.keep(key, bytes);
+        }
+    }
+
+    /// Drops what the disk cache holds of a data file.
+    pub fn evict(&self, key: &str) {
+        if let Some(cache) = &self.cache {
+            cache.evict(key);
+        }
+    }
+
     /// The keys under a prefix, sorted.
     pub fn list(&self, prefix: &str) -> Result<Vec<String>> {
-        let keys = match self {
-            Self::Folder(folder) => folder.list(prefix).map_err(from_io),
-            Self::Bucket { client, runtime, .. } => {
-                let keys = client.list(Some(&prefix.into())).map_ok(|object| object.location.to_string());
-                runtime.block_on(keys.try_collect()).map_err(from_bucket)
-            }
+        self.list_after(prefix, "")
+    }
+
+    /// The keys under a prefix that sort after `after_key`, which is a whole key and need not exist.
+    pub fn list_after(&self, prefix: &str, after_key: &str) -> Result<Vec<String>> {
+        let prefix = prefix.trim_end_matches('/');
+        let keys = match &self.backend {
+            Backend::Folder(folder) => folder.list(prefix, after_key).map_err(from_io),
+            Backend::Bucket(bucket) => bucket.list(prefix, after_key).map_err(from_bucket),
         };
-        let mut keys: Vec<String> =
-            keys.map_err(|error| error.context(format_args!("cannot list {}", self.locate(prefix))))?;
-        keys.sort_unstable();
-        Ok(keys)
+        self.listed(prefix, keys)
+    }
+
+    /// The names one level below a prefix that have keys below them, sorted. In a folder, some may have none left.
+    pub fn list_folders(&self, prefix: &str) -> Result<Vec<String>> {
+        let names = match &self.backend {
+            Backend::Folder(folder) => folder.list_folders(prefix).map_err(from_io),
+            Backend::Bucket(bucket) => bucket.list_folders(prefix).map_err(from_bucket),
+        };
+        self.listed(prefix, names)
+    }
+
+    fn listed(&self, prefix: &str, names: Result<Vec<String>>) -> Result<Vec<String>> {
+        let mut names = self.tally.list(names).map_err(|error| self.cannot("list", prefix, error))?;
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    /// Deletes an object, if it exists, and waits for that.
+    pub fn delete(&self, key: &str) -> Result<()> {
+        self.evict(key);
+        let outcome = match &self.backend {
+            Backend::Folder(folder) => folder.delete(key).map_err(from_io),
+            Backend::Bucket(bucket) => bucket.delete(key).map_err(from_bucket),
+        };
+        match self.tally.count(Operation::Delete, outcome) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(self.cannot("delete", key, error)),
+            _ => Ok(()),
+        }
     }
 
     /// Deletes an object that nothing needs. It may be called from any thread, and what it fails to delete goes at the
-    /// next start.
+    /// next start or sweep.
     pub fn discard(&self, key: &str) {
-        let location = self.locate(key);
-        let report = move |outcome: Result<()>| match outcome {
-            Err(error) if error.kind() != ErrorKind::NotFound => tracing::warn!("cannot delete {location}: {error}"),
-            _ => {}
-        };
-        match self {
-            Self::Folder(folder) => report(folder.delete(key).map_err(from_io)),
-            Self::Bucket { client, runtime, .. } => {
-                let (client, key) = (Arc::clone(client), key.into());
-                runtime.spawn(async move { report(client.delete(&key).await.map_err(from_bucket)) });
+        match &self.backend {
+            Backend::Folder(_) => self.delete(key).unwrap_or_else(|error| tracing::warn!("{error}")),
+            Backend::Bucket(bucket) => {
+                self.evict(key);
+                bucket.discard(key);
             }
         }
     }
 
     /// Removes the empty folders that deleted objects leave under a prefix.
     pub fn prune(&self, prefix: &str) {
-        if let Self::Folder(folder) = self {
+        if let Some(folder) = self.folder() {
             folder.prune(prefix);
         }
+    }
+
+    pub fn requests(&self) -> StoreStats {
+        let (disk_cache_hits, disk_cache_misses, disk_cache_bytes) =
+            self.cache.as_ref().map(DiskCache::hits_misses_and_bytes).unwrap_or_default();
+        StoreStats { disk_cache_hits, disk_cache_misses, disk_cache_bytes, ..self.tally.stats() }
     }
 }
 
@@ -204,28 +264,10 @@ pub(crate) fn taken_over() -> Error {
     )
 }
 
-fn s3_client(url: &Url) -> Result<Arc<dyn ObjectStore>> {
-    let invalid = |error: &dyn std::fmt::Display| Error::invalid(format!("cannot use the object store {url}: {error}"));
-    let client = AmazonS3Builder::from_env().with_url(url.as_str()).build().map_err(|error| invalid(&error))?;
-    let prefix = object_store::path::Path::from_url_path(url.path()).map_err(|error| invalid(&error))?;
-    Ok(Arc::new(PrefixStore::new(client, prefix)))
-}
-
 fn from_io(error: io::Error) -> Error {
     match error.kind() {
         io::ErrorKind::AlreadyExists => Error::new(ErrorKind::AlreadyExists, error.to_string()),
         io::ErrorKind::UnexpectedEof => corrupt("it ends early"),
         _ => error.into(),
     }
-}
-
-fn from_bucket(error: object_store::Error) -> Error {
-    let kind = match error {
-        object_store::Error::NotFound { .. } => ErrorKind::NotFound,
-        object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. } => {
-            ErrorKind::AlreadyExists
-        }
-        _ => ErrorKind::Io,
-    };
-    Error::new(kind, error.to_string())
 }

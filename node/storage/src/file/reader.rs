@@ -1,5 +1,6 @@
 //! Reads, checks and decodes a data file, one column of one block at a time.
 
+use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -92,10 +93,8 @@ impl DataFile {
     }
 
     fn load_footer(&self) -> Result<Footer> {
-        let mut tail = self.context.store.read(&self.key, Some(self.meta.tail_offset..self.meta.bytes))?;
-        if crc32fast::hash(&tail) != self.meta.tail_crc {
-            return Err(corrupt("the checksum of its index and footer does not match"));
-        }
+        let tail = self.extent(self.meta.tail_offset..self.meta.bytes)?;
+        let mut tail = self.checked(tail, self.meta.tail_crc, format_args!("its index and footer"))?.bytes;
         let index = FileIndex::decode(&split_off(&mut tail, self.meta.index_bytes as usize)?)?;
         let metadata = ParquetMetaDataReader::new().parse_and_finish(&tail).map_err(corrupt)?;
         let mut block_offsets = vec![0];
@@ -148,21 +147,38 @@ impl DataFile {
     }
 
     fn fetch(&self, footer: &Footer, block: usize, positions: &[usize]) -> Result<Vec<Extent>> {
-        let store = &self.context.store;
         let ranges = positions
             .iter()
             .map(|position| byte_range(footer.parquet.metadata().row_group(block), &footer.leaves[*position]));
-        // A bucket charges by the request, a disk by the byte.
-        if !store.is_shared() {
-            return ranges
-                .map(|range| Ok(Extent { offset: range.start, bytes: store.read(&self.key, Some(range))? }))
-                .collect();
+        if !self.context.store.prefers_wide_reads() {
+            return ranges.map(|range| self.extent(range)).collect();
         }
         let span = ranges.clone().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or(0..0);
-        let all = store.read(&self.key, Some(span.clone()))?;
+        let all = self.extent(span.clone())?.bytes;
         let part =
             |range: Range<u64>| all.slice((range.start - span.start) as usize..(range.end - span.start) as usize);
         Ok(ranges.map(|range| Extent { offset: range.start, bytes: part(range) }).collect())
+    }
+
+    fn extent(&self, range: Range<u64>) -> Result<Extent> {
+        Ok(Extent { offset: range.start, bytes: self.context.store.read_data(&self.key, range, self.meta.bytes)? })
+    }
+
+    /// The extent, if it has this checksum. Damage may lie in the local copy alone, so a bucket is asked once more.
+    fn checked(&self, extent: Extent, crc: u32, what: fmt::Arguments<'_>) -> Result<Extent> {
+        if crc32fast::hash(&extent.bytes) == crc {
+            return Ok(extent);
+        }
+        let store = &self.context.store;
+        if store.is_remote() {
+            store.evict(&self.key);
+            let bytes = store.read(&self.key, Some(extent.offset..extent.len()))?;
+            if crc32fast::hash(&bytes) == crc {
+                tracing::warn!("{}: a damaged copy of {what} was read again from the bucket", store.locate(&self.key));
+                return Ok(Extent { bytes, ..extent });
+            }
+        }
+        Err(corrupt(format_args!("the checksum of {what} does not match")))
     }
 
     fn decode(&self, footer: &Footer, block: usize, position: usize, extent: Extent) -> Result<ArrayRef> {
@@ -171,9 +187,8 @@ impl DataFile {
             return Ok(Arc::new(UInt64Array::from_value(self.meta.summary.oldest.seq, rows)));
         }
         let name = footer.parquet.schema().field(position).name();
-        if crc32fast::hash(&extent.bytes) != footer.index.checksums[block * footer.leaves.len() + position] {
-            return Err(corrupt(format_args!("the checksum of column '{name}' in row group {block} does not match")));
-        }
+        let crc = footer.index.checksums[block * footer.leaves.len() + position];
+        let extent = self.checked(extent, crc, format_args!("column '{name}' in row group {block}"))?;
         let mut reader = ParquetRecordBatchReaderBuilder::new_with_metadata(extent, footer.parquet.clone())
             .with_row_groups(vec![block])
             .with_projection(ProjectionMask::leaves(footer.parquet.parquet_schema(), footer.leaves[position].clone()))

@@ -14,6 +14,10 @@ pub trait Disk: Send + Sync {
     fn sync(&self, path: &Path) -> io::Result<()>;
     /// Gives a file a second name, and fails if that name is taken.
     fn link(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Moves a file over another. No durable object is ever moved.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
     fn remove_file(&self, path: &Path) -> io::Result<()>;
     /// Fails unless the folder is empty.
     fn remove_dir(&self, path: &Path) -> io::Result<()>;
@@ -27,7 +31,12 @@ pub struct RealDisk;
 
 impl Disk for RealDisk {
     fn create_dir(&self, path: &Path) -> io::Result<()> {
-        fs::create_dir(path).or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) })
+        // If the name was taken and is now free, another process has pruned it, which is reported as not found.
+        fs::create_dir(path).or_else(|error| match fs::metadata(path) {
+            Ok(found) if found.is_dir() => Ok(()),
+            Err(gone) if error.kind() == io::ErrorKind::AlreadyExists => Err(gone),
+            _ => Err(error),
+        })
     }
 
     fn write_new(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
@@ -57,7 +66,10 @@ impl Disk for RealDisk {
             let is_dir = kind.is_dir() || (kind.is_symlink() && entry.path().is_dir());
             Ok((entry.file_name().to_string_lossy().into_owned(), is_dir))
         };
-        fs::read_dir(path)?.map(describe).collect()
+        // Another process may delete an entry before its kind is known.
+        let is_gone =
+            |entry: &io::Result<_>| entry.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+        fs::read_dir(path)?.map(describe).filter(|entry| !is_gone(entry)).collect()
     }
 
     fn read(&self, path: &Path, range: Option<Range<u64>>) -> io::Result<Vec<u8>> {
