@@ -10,6 +10,7 @@ mod dialect;
 pub(crate) mod lexer;
 mod limits;
 mod parser;
+mod partitions;
 mod script;
 mod statement;
 pub(crate) mod types;

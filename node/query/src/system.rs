@@ -1,12 +1,15 @@
-//! `information_schema` and `system`: tables about the node, filled in when a query over them is planned.
+//! `information_schema` and `system`: tables about the node and its cluster, filled in anew for each query.
 
 mod catalog;
+mod cluster;
 mod node;
+mod provider;
 
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, new_empty_array};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
+use chrono::{DateTime, Utc};
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result as DfResult, ScalarValue};
 use datafusion::datasource::MemTable;
@@ -14,10 +17,13 @@ use tickwell_model::{Error, Result, TableName, names};
 
 use crate::QueryEngine;
 use crate::error::from_df;
+use provider::{Gather, Gathered};
 
 /// The one catalog, for clients that name tables in three parts.
 pub(crate) const CATALOG: &str = "tickwell";
 pub const DATABASES: [&str; 2] = ["information_schema", "system"];
+
+const MICROSECONDS: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
 
 type Row = Vec<ScalarValue>;
 
@@ -25,11 +31,17 @@ pub(crate) struct View {
     database: &'static str,
     name: &'static str,
     columns: &'static [(&'static str, DataType)],
-    rows: fn(&QueryEngine) -> Vec<Row>,
+    rows: Source,
+}
+
+enum Source {
+    /// This node knows the rows, and gives them while the query is planned.
+    Node(fn(&QueryEngine) -> Vec<Row>),
+    Cluster(Gather),
 }
 
 fn views() -> impl Iterator<Item = &'static View> + Clone {
-    catalog::VIEWS.iter().chain(&node::VIEWS)
+    catalog::VIEWS.iter().chain(&cluster::VIEWS).chain(&node::VIEWS)
 }
 
 pub(crate) fn database(name: &str) -> Option<&'static str> {
@@ -67,8 +79,17 @@ impl View {
     }
 
     pub fn read(&self, engine: &QueryEngine) -> Result<Arc<dyn TableProvider>> {
-        let batch = batch(self.schema(), &(self.rows)(engine))?;
-        Ok(Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]]).map_err(from_df)?))
+        let schema = self.schema();
+        Ok(match self.rows {
+            Source::Node(rows) => {
+                let batch = batch(schema, &rows(engine))?;
+                Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]]).map_err(from_df)?)
+            }
+            Source::Cluster(gather) => {
+                let (storage, topology) = (Arc::clone(&engine.storage), engine.topology.clone());
+                Arc::new(Gathered { schema, gather, storage, topology })
+            }
+        })
     }
 }
 
@@ -83,6 +104,10 @@ pub(crate) fn batch(schema: SchemaRef, rows: &[Row]) -> Result<RecordBatch> {
 
 fn text(value: impl Into<String>) -> ScalarValue {
     ScalarValue::Utf8(Some(value.into()))
+}
+
+fn time(value: DateTime<Utc>) -> ScalarValue {
+    ScalarValue::TimestampMicrosecond(Some(value.timestamp_micros()), None)
 }
 
 /// Counts are signed, so that their differences can be negative.

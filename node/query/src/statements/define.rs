@@ -47,7 +47,7 @@ impl Context<'_> {
             }
             Definition::AlterTable { table, if_exists, changes, warnings } => {
                 if let Some(table) = tolerate(self.table(&table), if_exists, ErrorKind::NotFound)? {
-                    storage.alter_table(&table, self.alterations(&table.schema(), changes)?).await?;
+                    self.alter_table(&table, &changes).await?;
                     return Ok(Reply::affected(0).with_warnings(warnings));
                 }
             }
@@ -115,9 +115,25 @@ impl Context<'_> {
         Ok(reply)
     }
 
-    fn alterations(&self, schema: &TableSchema, changes: Vec<Change>) -> Result<Vec<Alteration>> {
+    /// `IF EXISTS` and `IF NOT EXISTS` are decided before the catalog is asked, so they are decided again if another
+    /// statement has changed the table in between.
+    async fn alter_table(&self, table: &Arc<Table>, changes: &[Change]) -> Result<()> {
+        let mut repeats = changes.iter().filter(|change| change.optional).count();
+        loop {
+            let schema = table.schema();
+            let outcome = self.engine.storage.alter_table(table, self.alterations(&schema, changes)?).await;
+            let refused =
+                matches!(outcome.as_ref().map_err(Error::kind), Err(ErrorKind::AlreadyExists | ErrorKind::Invalid));
+            if !refused || repeats == 0 || table.schema() == schema {
+                return outcome;
+            }
+            repeats -= 1;
+        }
+    }
+
+    fn alterations(&self, schema: &TableSchema, changes: &[Change]) -> Result<Vec<Alteration>> {
         let mut alterations = Vec::new();
-        for Change { mut alteration, optional } in changes {
+        for Change { mut alteration, optional } in changes.iter().cloned() {
             let has = |name: &str| {
                 schema.altered(alterations.clone()).unwrap_or_else(|_| schema.clone()).position(name).is_ok()
             };

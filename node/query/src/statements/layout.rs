@@ -7,7 +7,7 @@ use crate::syntax::Layout;
 
 /// The table and the warnings about it. `result` is the schema of the query in `CREATE TABLE ... AS`.
 pub(super) fn table_spec(layout: Layout, result: Option<&Schema>) -> Result<(TableSpec, Vec<String>)> {
-    let Layout { mut columns, time_key, primary_key, options: written, mut warnings } = layout;
+    let Layout { mut columns, time_key, primary_key, partitioning, options: written, mut warnings } = layout;
     if let (Some(result), true) = (result, columns.is_empty()) {
         columns =
             result.fields().iter().map(|field| ColumnSpec::new(field.name(), field.data_type().clone())).collect();
@@ -21,6 +21,7 @@ pub(super) fn table_spec(layout: Layout, result: Option<&Schema>) -> Result<(Tab
         return Err(Error::invalid(format!("'{}' cannot be both a TAG and the time column", column.name)));
     }
     let mut options = TableOptions::new(if keyed { Duplicates::Last } else { Duplicates::All });
+    options.partitioning = partitioning;
     for (position, (name, value)) in written.iter().enumerate() {
         if written[..position].iter().any(|(earlier, _)| earlier.eq_ignore_ascii_case(name)) {
             return Err(Error::invalid(format!("the table option {name} is set twice")));

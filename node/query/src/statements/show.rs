@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::ScalarValue;
 use tickwell_model::names::quote;
-use tickwell_model::{Column, Error, Result, TableName, TableSchema};
+use tickwell_model::{Column, Error, PartitionMethod, Partitioning, Result, TableName, TableSchema};
 
 use super::query::Rows;
 use super::{Context, Parameters};
@@ -83,12 +83,25 @@ fn create_statement(name: &TableName, schema: &TableSchema, current_database: &s
     let elements: Vec<_> = schema.columns().iter().map(column_definition).chain(time_key).collect();
     let options: Vec<_> =
         schema.options().to_pairs().into_iter().map(|(name, value)| format!("{name}={}", literal(&value))).collect();
+    // A cluster's default is left to the cluster that runs the statement.
+    let partitioning = schema.options().partitioning.as_ref().filter(|partitioning| partitioning.declared);
     format!(
-        "CREATE TABLE {database}{} (\n  {}\n) WITH ({})",
+        "CREATE TABLE {database}{} (\n  {}\n){} WITH ({})",
         quote(&name.table),
         elements.join(",\n  "),
+        partitioning.map(partition_clause).unwrap_or_default(),
         options.join(", ")
     )
+}
+
+fn partition_clause(partitioning: &Partitioning) -> String {
+    let columns = partitioning.columns.iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ");
+    let method = match partitioning.method {
+        PartitionMethod::Key => format!("KEY({columns})"),
+        PartitionMethod::Hash => format!("HASH({columns})"),
+        PartitionMethod::Random => "RANDOM".to_owned(),
+    };
+    format!(" PARTITION BY {method} PARTITIONS {}", partitioning.shards)
 }
 
 fn column_definition(column: &Column) -> String {

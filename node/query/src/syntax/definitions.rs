@@ -4,7 +4,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use tickwell_model::{Alteration, ColumnSpec, Error, Result};
 
 use super::cursor::Cursor;
-use super::{Change, CreateTable, Definition, Layout, Maintenance, types};
+use super::{Change, CreateTable, Definition, Layout, Maintenance, partitions, types};
 
 /// `None` if the statement is of another kind.
 pub(super) fn definition<'a>(cursor: &mut Cursor<'a>) -> Result<Option<Definition<'a>>> {
@@ -87,10 +87,13 @@ fn create_table<'a>(cursor: &mut Cursor<'a>, or_replace: bool) -> Result<Definit
         cursor.expect(")")?;
     }
     loop {
-        if let Some(clause) =
-            ["ENGINE", "PARTITION BY", "PARTITIONED BY"].into_iter().find(|clause| cursor.sees(clause))
-        {
-            return Err(Error::unsupported(format!("{clause} is not supported in CREATE TABLE; leave it out")));
+        if cursor.sees("ENGINE") {
+            return Err(Error::unsupported("ENGINE is not supported in CREATE TABLE; leave it out"));
+        } else if cursor.sees("PARTITIONED BY") {
+            return Err(partitions::unsupported("PARTITIONED BY"));
+        } else if cursor.take("PARTITION BY") {
+            let partitioning = partitions::partitioning(cursor, &mut layout.warnings)?;
+            set_once(&mut layout.partitioning, partitioning, "PARTITION BY")?;
         } else if cursor.take("WITH") {
             layout.options.extend(cursor.options()?);
         } else if cursor.take_any(&["COMMENT =", "COMMENT"]) {
@@ -197,6 +200,10 @@ fn changes(cursor: &mut Cursor, layout: &mut Layout) -> Result<Vec<Change>> {
     let required = |alteration| Change { alteration, optional: false };
     if cursor.sees_any(&["ADD PRIMARY KEY", "ADD TIMESTAMP KEY", "ADD CONSTRAINT", "DROP PRIMARY KEY"]) {
         Err(fixed_keys())
+    } else if cursor.sees_any(&["PARTITION BY", "ADD PARTITION (", "ADD PARTITION PARTITIONS", "REMOVE PARTITIONING"]) {
+        Err(Error::unsupported(
+            "a table's partitions are fixed when it is created: copy it with CREATE TABLE ... PARTITION BY ... AS SELECT",
+        ))
     } else if cursor.take_any(&["ADD COLUMN", "ADD"]) {
         let optional = cursor.take("IF NOT EXISTS");
         let mut add =

@@ -1,7 +1,7 @@
 //! The statements that Tickwell runs. Anything else is refused by the parser, so nothing is ever half run.
 
 use datafusion::sql::sqlparser::ast::{Expr, Query};
-use tickwell_model::{Alteration, ColumnSpec, TableName};
+use tickwell_model::{Alteration, ColumnSpec, Partitioning, TableName};
 
 /// `name = 'value'` pairs, as written.
 pub(crate) type Options = Vec<(String, String)>;
@@ -72,10 +72,12 @@ pub(crate) struct Layout {
     pub columns: Vec<ColumnSpec>,
     pub time_key: Option<String>,
     pub primary_key: Option<Vec<String>>,
+    pub partitioning: Option<Partitioning>,
     pub options: Options,
     pub warnings: Vec<String>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Change {
     pub alteration: Alteration,
     /// `IF EXISTS` or `IF NOT EXISTS`.

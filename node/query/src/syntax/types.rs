@@ -125,8 +125,16 @@ pub(super) fn has_length(declared: &ast::DataType) -> bool {
 
 /// The name that [`arrow_type`] reads back as a stored type.
 pub(crate) fn declaration(data_type: &DataType) -> String {
-    // The space keeps two closing brackets from reading as a shift. One pass leaves every second pair of a longer row.
-    sql_name(data_type).replace(">>", "> >").replace(">>", "> >")
+    let (mut declared, mut in_name) = (String::new(), false);
+    for character in sql_name(data_type).chars() {
+        in_name ^= character == '"';
+        // The space keeps two closing brackets from reading as a shift.
+        if character == '>' && !in_name && declared.ends_with('>') {
+            declared.push(' ');
+        }
+        declared.push(character);
+    }
+    declared
 }
 
 /// How many digits a written time needs after the second: 3, 6 or 9.

@@ -5,7 +5,7 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Documentation;
 use tickwell_model::{ColumnSpec, TableName};
 
-use super::{CATALOG, DATABASES, Row, View, count, text, views};
+use super::{CATALOG, DATABASES, Row, Source, View, count, text, views};
 use crate::QueryEngine;
 use crate::syntax::types::declaration;
 
@@ -14,7 +14,7 @@ pub(super) static VIEWS: [View; 4] = [
         database: "information_schema",
         name: "schemata",
         columns: &[("catalog_name", Utf8), ("schema_name", Utf8)],
-        rows: schemata,
+        rows: Source::Node(schemata),
     },
     View {
         database: "information_schema",
@@ -26,7 +26,7 @@ pub(super) static VIEWS: [View; 4] = [
             ("table_type", Utf8),
             ("table_comment", Utf8),
         ],
-        rows: tables,
+        rows: Source::Node(tables),
     },
     View {
         database: "information_schema",
@@ -43,13 +43,13 @@ pub(super) static VIEWS: [View; 4] = [
             ("column_role", Utf8),
             ("column_comment", Utf8),
         ],
-        rows: columns,
+        rows: Source::Node(columns),
     },
     View {
         database: "system",
         name: "functions",
         columns: &[("function_name", Utf8), ("kind", Utf8), ("syntax", Utf8), ("description", Utf8)],
-        rows: functions,
+        rows: Source::Node(functions),
     },
 ];
 
