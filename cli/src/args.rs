@@ -1,5 +1,7 @@
 //! The command line. A setting comes from its flag, else its `TICKWELL_*` variable, else the `--config` file.
 
+mod cluster;
+
 use std::env;
 use std::ffi::OsString;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -7,11 +9,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::parser::ValueSource;
-use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
+use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tickwell_model::units::{parse_bytes, parse_duration};
 use tickwell_model::{DEFAULT_DATABASE, Error, Result};
 use tickwell_runtime::NodeConfig;
 
+pub use self::cluster::Role;
+use self::cluster::{ClusterArgs, TlsArgs};
 use crate::import::ImportFlags;
 use crate::output::Format;
 use crate::{config, terminal};
@@ -46,24 +50,13 @@ pub enum Command {
     Demo(ServeArgs),
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Role {
-    Standalone,
-    Controller,
-    Data,
-    Compute,
-}
-
 #[derive(Args)]
 pub struct ServeArgs {
-    /// The folder for the node's data; with --object-store, only for its temporary files
-    #[arg(long, env = "TICKWELL_DATA_DIR", value_name = "DIR", default_value = "tickwell-data")]
-    pub data_dir: PathBuf,
+    /// The folder for the node's data; with --object-store, only for its cache and temporary files [default: tickwell-data, or in a cluster a temporary folder]
+    #[arg(long, env = "TICKWELL_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
     #[command(flatten)]
     pub storage: StorageArgs,
-    /// The node's part in a deployment; this release runs only standalone
-    #[arg(long, env = "TICKWELL_ROLE", default_value = "standalone")]
-    pub role: Role,
     /// Where to listen for HTTP; port 0 picks a free one
     #[arg(long, env = "TICKWELL_HTTP_ADDR", value_name = "HOST:PORT")]
     #[arg(default_value = "127.0.0.1:8440", value_parser = parse_address)]
@@ -84,6 +77,21 @@ pub struct ServeArgs {
     /// A TOML file with any of these settings, such as: memory-limit = "4GiB"
     #[arg(long, env = "TICKWELL_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub cluster: ClusterArgs,
+    #[command(flatten)]
+    pub tls: TlsArgs,
+}
+
+impl ServeArgs {
+    pub fn node_config(&self, data_dir: PathBuf) -> Result<NodeConfig> {
+        let mut config = self.storage.node_config(data_dir);
+        config.query_timeout = self.query_timeout.filter(|timeout| !timeout.is_zero());
+        config.admin_password = admin_password()?;
+        config.tls = self.tls.load(self.cluster.role)?;
+        self.cluster.apply(&mut config)?;
+        Ok(config)
+    }
 }
 
 /// What every process that opens a data folder may set.
@@ -95,6 +103,9 @@ pub struct StorageArgs {
     /// The memory for writes, caches and queries together, such as 4GiB [default: about half of the machine's or the container's]
     #[arg(long, env = "TICKWELL_MEMORY_LIMIT", value_name = "SIZE", value_parser = parse_bytes)]
     memory_limit: Option<usize>,
+    /// The room in the data folder for copies of an S3 bucket's files, such as 50GiB; 0 turns the cache off
+    #[arg(long, env = "TICKWELL_DISK_CACHE", value_name = "SIZE", value_parser = parse_bytes)]
+    disk_cache: Option<usize>,
 }
 
 impl StorageArgs {
@@ -102,6 +113,11 @@ impl StorageArgs {
         let mut config = NodeConfig::new(data_dir);
         config.object_store = self.object_store.clone();
         config.memory_limit = self.memory_limit;
+        config.disk_cache_bytes = self.disk_cache.map(|bytes| bytes as u64);
+        let is_folder = self.object_store.as_ref().is_none_or(|url| url.to_ascii_lowercase().starts_with("file:"));
+        if is_folder && self.disk_cache.is_some_and(|bytes| bytes > 0) {
+            terminal::warning("--disk-cache has no effect unless --object-store is a bucket");
+        }
         config
     }
 }
@@ -113,6 +129,9 @@ pub struct Target {
     /// The node's HTTP address
     #[arg(long, env = "TICKWELL_URL", default_value = "http://127.0.0.1:8440", hide_env_values = true)]
     pub url: String,
+    /// With an https URL: trust the PEM certificates in this file, and not the system's
+    #[arg(long, env = "TICKWELL_TLS_CA", value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
     /// Open this data folder in place of a running node
     #[arg(long, env = "TICKWELL_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
@@ -133,10 +152,14 @@ impl Target {
         if matches.value_source("url") >= matches.value_source("data_dir") {
             self.data_dir = None;
         }
-        if self.data_dir.is_none() && (typed("object_store") || typed("memory_limit")) {
+        if self.data_dir.is_none() && ["object_store", "memory_limit", "disk_cache"].into_iter().any(typed) {
             return Err(Error::invalid(
-                "--object-store and --memory-limit need --data-dir; a running node has its own",
+                "--object-store, --disk-cache and --memory-limit need --data-dir; a running node has its own",
             ));
+        }
+        // Going on in plain text would send the password of someone who meant to protect it.
+        if typed("tls_ca") && (self.data_dir.is_some() || !self.url.to_ascii_lowercase().starts_with("https://")) {
+            return Err(Error::invalid("--tls-ca needs a --url that begins with https://"));
         }
         Ok(())
     }

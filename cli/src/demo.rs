@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use tickwell_model::{Result, TableName};
+use tickwell_model::{Error, Result, TableName};
 use tickwell_runtime::{IfExists, Ingest, Node, Output, Session};
 
 use self::ticks::Ticks;
-use crate::args::ServeArgs;
+use crate::args::{Role, ServeArgs};
 use crate::client::Client;
 use crate::output::{Format, Printer};
 use crate::serve::{self, Server};
@@ -40,12 +40,17 @@ FROM demo.quotes GROUP BY symbol ORDER BY symbol;",
 ];
 
 pub async fn run(args: ServeArgs) -> Result<()> {
+    if args.cluster.role != Role::Standalone {
+        return Err(Error::invalid(
+            "the demo is a standalone node; start the nodes of a cluster with `tickwell serve`",
+        ));
+    }
     let server = Server::open(args).await?;
     match server.stop.run_until_cancelled(show(&server.node)).await {
         Some(Ok(())) => {}
         ended => return serve::close(&server.node, ended.unwrap_or(Ok(()))).await,
     }
-    let (banner, url) = (server.banner(), format!("http://{}", server.gateway.http_addr()));
+    let (banner, url) = (server.banner(), server.gateway.urls().0);
     // After `cargo run` the binary is not on the PATH.
     let program = std::env::args_os().next().map_or("tickwell".into(), |path| path.to_string_lossy().into_owned());
     terminal::say(format_args!(

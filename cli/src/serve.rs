@@ -1,16 +1,23 @@
 //! `tickwell serve`.
 
-use std::path::PathBuf;
+mod advertise;
+mod scratch;
+
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use tempfile::TempDir;
 use tickwell_gateway::{Gateway, GatewayConfig};
-use tickwell_model::{Error, Result};
+use tickwell_model::Result;
+use tickwell_runtime::cluster::Addresses;
 use tickwell_runtime::telemetry::{self, TelemetryConfig, TelemetryGuard};
 use tickwell_runtime::{Node, NodeConfig};
 use tokio_util::sync::CancellationToken;
 
-use crate::args::{self, Role, ServeArgs};
+use crate::args::{Role, ServeArgs};
 use crate::{allocator, process, terminal};
+
+const DEFAULT_DATA_DIR: &str = "tickwell-data";
 
 pub async fn run(args: ServeArgs) -> Result<()> {
     let server = Server::open(args).await?;
@@ -24,46 +31,52 @@ pub struct Server {
     pub gateway: Gateway,
     pub stop: CancellationToken,
     data_dir: PathBuf,
+    _scratch: Option<TempDir>,
     _telemetry: TelemetryGuard,
 }
 
 impl Server {
     pub async fn open(args: ServeArgs) -> Result<Self> {
-        if args.role != Role::Standalone {
-            return Err(Error::unsupported("this release runs a single node: --role must be standalone"));
-        }
         // First, so that a signal during recovery also ends in a clean exit.
         let stop = process::stop_on_signal()?;
-        let telemetry = telemetry::init(TelemetryConfig { otlp_endpoint: args.otlp_endpoint, log: args.log })?;
+        let telemetry = TelemetryConfig { otlp_endpoint: args.otlp_endpoint.clone(), log: args.log.clone() };
+        let telemetry = telemetry::init(telemetry)?;
 
-        let mut config = args.storage.node_config(args.data_dir.clone());
-        config.query_timeout = args.query_timeout.filter(|timeout| !timeout.is_zero());
-        config.admin_password = args::admin_password()?;
-        let node = open_node(config).await?;
+        let needs_scratch = args.data_dir.is_none() && args.cluster.role != Role::Standalone;
+        let scratch = needs_scratch.then(scratch::create).transpose()?;
+        let chosen = args.data_dir.as_deref().or(scratch.as_ref().map(TempDir::path));
+        let data_dir = chosen.unwrap_or(Path::new(DEFAULT_DATA_DIR)).to_owned();
+        let node = open_node(args.node_config(data_dir.clone())?).await?;
 
-        let addresses = GatewayConfig { http_addr: args.http_addr, flight_addr: args.flight_addr };
-        match Gateway::bind(addresses, Arc::clone(&node)).await {
-            Ok(gateway) => Ok(Self { node, gateway, stop, data_dir: args.data_dir, _telemetry: telemetry }),
+        match bind_and_join(&args, &node).await {
+            Ok(gateway) => Ok(Self { node, gateway, stop, data_dir, _scratch: scratch, _telemetry: telemetry }),
             Err(error) => close(&node, Err(error)).await,
         }
     }
 
     /// Programs read the addresses from this, which is how they learn the ports that port 0 picked.
     pub fn banner(&self) -> String {
-        format!(
-            "Tickwell {} is serving {}\n  HTTP        http://{}\n  Flight SQL  grpc://{}",
-            env!("CARGO_PKG_VERSION"),
-            self.data_dir.display(),
-            self.gateway.http_addr(),
-            self.gateway.flight_addr(),
-        )
+        let what = match self.node.cluster() {
+            Some(_) => format!("as the node {} of a cluster", self.node.name()),
+            None => self.data_dir.display().to_string(),
+        };
+        let (version, (http, flight)) = (env!("CARGO_PKG_VERSION"), self.gateway.urls());
+        format!("Tickwell {version} is serving {what}\n  HTTP        {http}\n  Flight SQL  {flight}")
     }
 
-    /// Answers requests until a signal comes, lets those under way finish, and closes the node.
+    /// Answers requests until a signal comes, hands over, lets those under way finish, and closes the node.
     pub async fn serve(self) -> Result<()> {
         let served = self.gateway.serve(self.stop).await;
         close(&self.node, served).await
     }
+}
+
+async fn bind_and_join(args: &ServeArgs, node: &Arc<Node>) -> Result<Gateway> {
+    let addresses = GatewayConfig { http_addr: args.http_addr, flight_addr: args.flight_addr };
+    let gateway = Gateway::bind(addresses, Arc::clone(node)).await?;
+    let advertised = |bound| advertise::address(args.cluster.advertise_host.as_deref(), bound);
+    node.join(Addresses { http: advertised(gateway.http_addr()), flight: advertised(gateway.flight_addr()) })?;
+    Ok(gateway)
 }
 
 pub async fn open_node(config: NodeConfig) -> Result<Arc<Node>> {

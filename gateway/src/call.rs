@@ -26,15 +26,30 @@ pub(crate) struct Call {
 
 impl Call {
     pub(crate) fn start(shared: &Shared, protocol: &'static str, route: &'static str, headers: &HeaderMap) -> Self {
-        Self {
-            node: Arc::clone(&shared.node),
-            protocol,
-            route,
-            started: Instant::now(),
-            span: telemetry::request_span(protocol, route, |name| headers.get(name)?.to_str().ok()),
-            failure: Some(ErrorKind::Cancelled),
-            awaited: shared.work.token(),
-        }
+        Self::new(shared, protocol, route, span(protocol, route, headers), Some(ErrorKind::Cancelled))
+    }
+
+    /// A call from another node. It has a span only as part of a trace, so an idle cluster makes none. That the node
+    /// stops reading is no failure: it does so whenever a query has enough rows.
+    pub(crate) fn from_node(shared: &Shared, route: &'static str, method: Option<&str>, headers: &HeaderMap) -> Self {
+        const PROTOCOL: &str = "cluster";
+        let traced = method.filter(|_| headers.contains_key("traceparent"));
+        Self::new(shared, PROTOCOL, route, traced.map_or(Span::none(), |name| span(PROTOCOL, name, headers)), None)
+    }
+
+    fn new(
+        shared: &Shared,
+        protocol: &'static str,
+        route: &'static str,
+        span: Span,
+        failure: Option<ErrorKind>,
+    ) -> Self {
+        let (node, awaited) = (Arc::clone(&shared.node), shared.work.token());
+        Self { node, protocol, route, started: Instant::now(), span, failure, awaited }
+    }
+
+    pub(crate) fn in_span<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.span.in_scope(work)
     }
 
     /// Runs a handler in the request's span. A panic fails this request alone.
@@ -70,6 +85,10 @@ impl Drop for Call {
         tracing::debug!(protocol = self.protocol, route = self.route, outcome, ?took, "request");
         self.node.metrics().record_request(self.protocol, self.route, took, self.failure);
     }
+}
+
+fn span(protocol: &'static str, name: &str, headers: &HeaderMap) -> Span {
+    telemetry::request_span(protocol, name, |name| headers.get(name)?.to_str().ok())
 }
 
 pub(crate) fn panicked() -> Error {

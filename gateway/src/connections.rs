@@ -1,6 +1,7 @@
 //! Sockets: accepting them, bounding their number and their silences, and closing them without losing a reply.
 
 mod cork;
+mod secure;
 
 use std::convert::Infallible;
 use std::io;
@@ -19,6 +20,7 @@ use hyper::{Request, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use socket2::{SockRef, TcpKeepalive};
 use tickwell_model::{Error, Result};
+use tickwell_runtime::cluster::MAX_STREAMS;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -29,6 +31,8 @@ use tower::ServiceExt;
 use crate::relay::STALL_TIMEOUT;
 use crate::{Shared, flight, http};
 use cork::Cork;
+pub(crate) use secure::tls_required;
+use secure::{Opened, Socket};
 
 /// For each port. Further clients wait in the listen queue.
 const MAX_CONNECTIONS: usize = 4096;
@@ -44,7 +48,6 @@ const STREAM_WINDOW_BYTES: u32 = 16 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 2 * STREAM_WINDOW_BYTES;
 const MAX_FRAME_BYTES: u32 = 1 << 20;
 const SEND_BUFFER_BYTES: usize = 4 << 20;
-const MAX_STREAMS: u32 = 256;
 /// Go's gRPC sends 16 KiB frames whatever it is offered; this spares a system call for each.
 const READ_BUFFER_BYTES: usize = 128 << 10;
 
@@ -87,17 +90,24 @@ pub(crate) async fn accept_http(listener: TcpListener, shared: Arc<Shared>) {
     let router = http::router(Arc::clone(&shared));
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Some(Some((socket, slot))) = shared.closing.run_until_cancelled(accept(&listener, &slots)).await {
-        // One that arrives during a drain gets a probe's answer or a refusal, and must not prolong the drain.
-        let awaited = (!shared.draining.is_cancelled()).then(|| shared.work.token());
         let (router, shared) = (router.clone(), Arc::clone(&shared));
         tokio::spawn(async move {
-            shared.closing.run_until_cancelled(serve_http(socket, router, &shared, awaited.is_none())).await;
-            drop((slot, awaited));
+            shared.closing.run_until_cancelled(open_http(socket, router, &shared)).await;
+            drop(slot);
         });
     }
 }
 
-async fn serve_http(mut socket: TcpStream, router: Router, shared: &Shared, is_late: bool) {
+async fn open_http(socket: TcpStream, router: Router, shared: &Shared) {
+    let acceptor = shared.node.tls().map(|tls| tls.http_acceptor());
+    let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor).await else { return };
+    // One that arrives during a drain gets a probe's answer or a refusal, and must not prolong the drain.
+    let awaited = (!shared.draining.is_cancelled()).then(|| shared.work.token());
+    let router = if lacks_tls { http::router_without_tls() } else { router };
+    serve_http(socket, router, shared, awaited.is_none()).await;
+}
+
+async fn serve_http(mut socket: Box<dyn Socket>, router: Router, shared: &Shared, is_late: bool) {
     let is_http_10 = AtomicBool::new(false);
     let service = service_fn(|request: Request<Incoming>| {
         is_http_10.store(request.version() == Version::HTTP_10, Relaxed);
@@ -118,7 +128,7 @@ async fn serve_http(mut socket: TcpStream, router: Router, shared: &Shared, is_l
     };
     match outcome {
         // An HTTP/1.0 body ends where the connection does, so only a reset shows that it was cut short.
-        Err(_) if is_http_10.load(Relaxed) => _ = SockRef::from(&socket).set_linger(Some(Duration::ZERO)),
+        Err(_) if is_http_10.load(Relaxed) => _ = SockRef::from(socket.tcp()).set_linger(Some(Duration::ZERO)),
         Err(_) => {}
         Ok(()) => _ = shared.draining.run_until_cancelled(timeout(LINGER_TIMEOUT, linger(socket))).await,
     }
@@ -126,7 +136,7 @@ async fn serve_http(mut socket: TcpStream, router: Router, shared: &Shared, is_l
 
 /// Reads on for a while. Closing with a refused body unread would reset the connection, and a client that sends all
 /// before it reads would never see why it was refused.
-async fn linger(mut socket: TcpStream) {
+async fn linger(mut socket: Box<dyn Socket>) {
     _ = socket.shutdown().await;
     let mut discarded = Vec::with_capacity(64 << 10);
     while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, socket.read_buf(&mut discarded)).await {
@@ -136,7 +146,9 @@ async fn linger(mut socket: TcpStream) {
 
 pub(crate) async fn accept_flight(listener: TcpListener, shared: Arc<Shared>, connections: TaskTracker) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Some(Some((socket, slot))) = shared.draining.run_until_cancelled(accept(&listener, &slots)).await {
+    while let Some(Some((socket, slot))) =
+        shared.flight_port_closing().run_until_cancelled(accept(&listener, &slots)).await
+    {
         let shared = Arc::clone(&shared);
         connections.spawn(async move {
             shared.closing.run_until_cancelled(serve_flight(socket, &shared)).await;
@@ -146,38 +158,48 @@ pub(crate) async fn accept_flight(listener: TcpListener, shared: Arc<Shared>, co
 }
 
 async fn serve_flight(socket: TcpStream, shared: &Arc<Shared>) {
-    let peer = Arc::new(flight::Peer { shared: Arc::clone(shared), authenticated: AtomicBool::new(false) });
+    let acceptor = shared.node.tls().map(|tls| tls.flight_acceptor());
+    let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor).await else { return };
+    let peer = Arc::new(flight::Connection::new(Arc::clone(shared), lacks_tls));
     let service = service_fn(|request| flight::answer(Arc::clone(&peer), request).map(Ok::<_, Infallible>));
-    let (reader, writer) = socket.into_split();
-    let cork = Cork::new(writer);
-    let socket = tokio::io::join(BufReader::with_capacity(READ_BUFFER_BYTES, reader), cork.clone());
+    let cork = Cork::new(socket);
+    let socket = BufReader::with_capacity(READ_BUFFER_BYTES, cork.clone());
     let connection = http2::Builder::new(TokioExecutor::new())
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(MAX_FRAME_BYTES)
         .max_send_buf_size(SEND_BUFFER_BYTES)
         .max_concurrent_streams(MAX_STREAMS)
+        // A peer that cancels a query resets all of its streams at once, some before this task has had a turn.
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .auto_date_header(false)
         .serve_connection(TokioIo::new(socket), service);
     let mut connection = pin!(connection);
     let stays_unknown = async {
         sleep(FIRST_REQUEST_TIMEOUT).await;
-        if peer.authenticated.load(Relaxed) {
+        if peer.is_authenticated() {
             std::future::pending::<()>().await;
+        }
+    };
+    let is_dismissed = async {
+        shared.draining.cancelled().await;
+        if !peer.is_client() {
+            shared.flight_port_closing().cancelled().await;
         }
     };
     tokio::select! {
         biased;
         () = cork.drive(connection.as_mut()) => {}
+        () = peer.abandoned() => {}
         () = stays_unknown => {
             connection.as_mut().graceful_shutdown();
             // A call that crossed the notice is served to its end.
             let is_open = timeout(LINGER_SILENCE, cork.drive(connection.as_mut())).await.is_err();
-            if is_open && peer.authenticated.load(Relaxed) {
+            if is_open && peer.is_authenticated() {
                 cork.drive(connection).await;
             }
         }
-        () = shared.draining.cancelled() => {
+        () = is_dismissed => {
             connection.as_mut().graceful_shutdown();
             cork.drive(connection).await;
         }

@@ -16,6 +16,7 @@ mod handle;
 mod inbox;
 mod info;
 mod ingest;
+mod peers;
 mod put;
 mod reply;
 mod rope;
@@ -28,9 +29,13 @@ use hyper::body::Incoming;
 use hyper::header::{AUTHORIZATION, HeaderValue};
 use hyper::{HeaderMap, Request, Response};
 use tickwell_model::{Error, Result};
+use tickwell_runtime::cluster::is_internal;
 use tickwell_runtime::{Credentials, Node, Session};
+use tokio::sync::SetOnce;
+use tokio_util::sync::CancellationToken;
 
 use crate::call::{Call, refuse_while_draining};
+use crate::connections::tls_required;
 use crate::settings::Settings;
 use crate::{Shared, headers};
 use inbox::Inbox;
@@ -52,11 +57,40 @@ const METHODS: [&str; 9] = [
     "Handshake",
 ];
 
-/// One connection.
-pub(crate) struct Peer {
-    pub shared: Arc<Shared>,
-    /// Whether any of its calls was.
-    pub authenticated: AtomicBool,
+/// One connection, and who has shown to be at its other end.
+pub(crate) struct Connection {
+    shared: Arc<Shared>,
+    lacks_tls: bool,
+    is_client: AtomicBool,
+    is_node: AtomicBool,
+    /// Set by a node's first query task, and cancelled when that node is expelled.
+    departure: SetOnce<CancellationToken>,
+}
+
+impl Connection {
+    pub(crate) fn new(shared: Arc<Shared>, lacks_tls: bool) -> Self {
+        Self { shared, lacks_tls, is_client: false.into(), is_node: false.into(), departure: SetOnce::new() }
+    }
+
+    pub(crate) fn is_client(&self) -> bool {
+        self.is_client.load(Relaxed)
+    }
+
+    pub(crate) fn is_authenticated(&self) -> bool {
+        self.is_client() || self.is_node.load(Relaxed)
+    }
+
+    /// Ends when the node that runs query tasks here is expelled. A frozen one would hold their memory for good.
+    pub(crate) async fn abandoned(&self) {
+        self.departure.wait().await.cancelled().await;
+    }
+
+    fn admit_node(&self, departure: Option<CancellationToken>) {
+        self.is_node.store(true, Relaxed);
+        if let Some(departure) = departure {
+            _ = self.departure.set(departure);
+        }
+    }
 }
 
 /// What an authenticated call's metadata asks for.
@@ -67,10 +101,10 @@ struct Caller {
 }
 
 impl Caller {
-    fn new(shared: &Arc<Shared>, user: String, metadata: &HeaderMap) -> Result<Self> {
+    async fn new(shared: &Arc<Shared>, user: String, metadata: &HeaderMap) -> Result<Self> {
         let get = |name| headers::text(metadata, name);
         let settings = Settings { database: get("database")?, timeout: get("timeout")?, tuned: get("tuned")? };
-        let session = settings.session(&shared.node, user, PROTOCOL)?;
+        let session = settings.session(&shared.node, user, PROTOCOL).await?;
         Ok(Self { shared: Arc::clone(shared), session, idempotency_key: headers::idempotency_key(metadata)? })
     }
 
@@ -79,22 +113,32 @@ impl Caller {
     }
 }
 
-pub(crate) async fn answer(peer: Arc<Peer>, request: Request<Incoming>) -> Response<ReplyBody> {
+pub(crate) async fn answer(connection: Arc<Connection>, request: Request<Incoming>) -> Response<ReplyBody> {
+    if let Some(cluster) = connection.shared.node.cluster()
+        && is_internal(request.uri().path())
+        && !connection.lacks_tls
+    {
+        return Box::pin(peers::answer(&connection, cluster, request)).await;
+    }
     let name = request.uri().path().strip_prefix(SERVICE_PATH);
     let method = METHODS.into_iter().find(|method| Some(*method) == name).unwrap_or("other");
-    let call = Call::start(&peer.shared, PROTOCOL, method, request.headers());
-    let answer = call.run(dispatch(&peer, method, request)).await;
+    let call = Call::start(&connection.shared, PROTOCOL, method, request.headers());
+    let answer = call.run(dispatch(&connection, method, request)).await;
     reply::respond(answer, call)
 }
 
-async fn dispatch(peer: &Peer, method: &str, request: Request<Incoming>) -> Result<Answer> {
+async fn dispatch(connection: &Connection, method: &str, request: Request<Incoming>) -> Result<Answer> {
+    if connection.lacks_tls {
+        return Err(tls_required("grpc+tls"));
+    }
+    let shared = &connection.shared;
     let (head, body) = request.into_parts();
     let credentials = headers::credentials(&head.headers)?;
-    let user = peer.shared.node.authenticator().authenticate(&credentials)?;
-    peer.authenticated.store(true, Relaxed);
-    refuse_while_draining(&peer.shared)?;
-    let caller = Caller::new(&peer.shared, user, &head.headers)?;
-    let inbox = Inbox::new(body, Arc::clone(&peer.shared));
+    let user = shared.node.authenticator().authenticate(&credentials)?;
+    connection.is_client.store(true, Relaxed);
+    refuse_while_draining(shared)?;
+    let caller = Caller::new(shared, user, &head.headers).await?;
+    let inbox = Inbox::new(body, Arc::clone(shared));
     // All but DoGet are boxed, or its task would be as large as the largest of them.
     match method {
         "DoGet" => get::do_get(caller, inbox.only().await?).await,

@@ -28,6 +28,7 @@ use tickwell_model::{Error, Result};
 pub use self::export::ARROW_FAILURE_MARK;
 use crate::Shared;
 use crate::call::{Call, refuse_while_draining};
+use crate::connections::tls_required;
 use crate::headers::{self, shorten};
 use error::Failure;
 
@@ -54,6 +55,11 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .method_not_allowed_fallback(wrong_method)
         .layer(middleware::from_fn_with_state(Arc::clone(&shared), oversee))
         .with_state(shared)
+}
+
+/// For clients that speak plain text to a TLS port.
+pub(crate) fn router_without_tls() -> Router {
+    Router::new().fallback(async || Failure::from(tls_required("https")))
 }
 
 async fn no_route(uri: Uri) -> Failure {

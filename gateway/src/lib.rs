@@ -23,7 +23,7 @@ use tokio_util::task::TaskTracker;
 pub use headers::WARNINGS_HEADER;
 pub use http::ARROW_FAILURE_MARK;
 
-/// How long requests may run on after the order to stop. With the final flush it fits Kubernetes' 30 seconds.
+/// How long requests may run on after the order to stop. With a hand-over and the final flush it fits Kubernetes' 30 seconds.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long cancelled requests have to tell their clients, and then to unwind.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
@@ -49,12 +49,21 @@ struct Shared {
     node: Arc<Node>,
     /// Cancelled when the node stops taking work.
     draining: CancellationToken,
+    /// Cancelled when the work is done, or its time is up.
+    drained: CancellationToken,
     /// Cancelled when every connection must close at once.
     closing: CancellationToken,
     /// What a drain waits for: requests, the bytes of their replies, and HTTP connections.
     work: TaskTracker,
     /// One permit for each MiB of the large Flight messages that are being received.
     large_messages: Semaphore,
+}
+
+impl Shared {
+    /// In a cluster the port outlasts the drain, since the queries under way, here and on other nodes, still call it.
+    fn flight_port_closing(&self) -> &CancellationToken {
+        if self.node.cluster().is_some() { &self.drained } else { &self.draining }
+    }
 }
 
 impl Gateway {
@@ -76,12 +85,20 @@ impl Gateway {
         self.bound.flight_addr
     }
 
-    /// Serves until `stop`, then takes no more work, lets requests finish within a bound, and cancels the rest.
-    /// The HTTP port stays open meanwhile, so that `/ready` can say that the node is going.
+    /// Where clients connect: the HTTP port's URL, and the Flight port's.
+    pub fn urls(&self) -> (String, String) {
+        let (http, flight) = if self.node.tls().is_some() { ("https", "grpc+tls") } else { ("http", "grpc") };
+        (format!("{http}://{}", self.bound.http_addr), format!("{flight}://{}", self.bound.flight_addr))
+    }
+
+    /// Serves until `stop` and on through the node's hand-over. Then it takes no more work from clients, lets requests
+    /// finish within a bound, and cancels the rest. The HTTP port stays open meanwhile, so that `/ready` can say that
+    /// the node is going.
     pub async fn serve(self, stop: CancellationToken) -> Result<()> {
         let shared = Arc::new(Shared {
             node: self.node,
-            draining: stop,
+            draining: CancellationToken::new(),
+            drained: CancellationToken::new(),
             closing: CancellationToken::new(),
             work: TaskTracker::new(),
             large_messages: Semaphore::new(flight::LARGE_MESSAGES_MIB),
@@ -91,7 +108,9 @@ impl Gateway {
         tokio::spawn(connections::accept_http(self.http, Arc::clone(&shared)));
         tokio::spawn(connections::accept_flight(self.flight, Arc::clone(&shared), flight_connections.clone()));
 
-        shared.draining.cancelled().await;
+        stop.cancelled().await;
+        shared.node.hand_over().await;
+        shared.draining.cancel();
         shared.work.close();
         flight_connections.close();
         if timeout(DRAIN_TIMEOUT, shared.work.wait()).await.is_err() {
@@ -99,6 +118,7 @@ impl Gateway {
             shared.node.cancel_all();
             _ = timeout(CANCEL_TIMEOUT, shared.work.wait()).await;
         }
+        shared.drained.cancel();
         _ = timeout(GOODBYE_TIMEOUT, flight_connections.wait()).await;
         shared.closing.cancel();
         _ = timeout(CANCEL_TIMEOUT, shared.work.wait()).await;

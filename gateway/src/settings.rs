@@ -17,11 +17,9 @@ pub(crate) struct Settings<'a> {
 }
 
 impl Settings<'_> {
-    pub(crate) fn session(&self, node: &Node, user: String, protocol: &'static str) -> Result<Session> {
+    /// It waits until the node can serve, so whatever the request then reads of the catalog is current.
+    pub(crate) async fn session(&self, node: &Node, user: String, protocol: &'static str) -> Result<Session> {
         let mut session = Session { user, protocol, ..Session::default() };
-        if let Some(database) = self.database {
-            session.database = node.resolve_database(database)?;
-        }
         if let Some(text) = self.timeout {
             let timeout = parse_duration(text).map_err(|error| error.context("timeout"))?;
             session.timeout = Some(timeout).filter(|timeout| !timeout.is_zero());
@@ -31,6 +29,10 @@ impl Settings<'_> {
             Some("false" | "0") => false,
             Some(other) => return Err(Error::invalid(format!("tuned is true or false, not '{other}'"))),
         };
+        node.serving(session.timeout).await?;
+        if let Some(database) = self.database {
+            session.database = node.resolve_database(database)?;
+        }
         Ok(session)
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tempfile::NamedTempFile;
 use tickwell_formats::{ImportOptions, ImportSource};
 use tickwell_model::Result;
+use tickwell_runtime::cluster::Addresses;
 use tickwell_runtime::telemetry::{self, TelemetryConfig};
 use tickwell_runtime::{Imported, Node, NodeConfig, Session, parse_table_name};
 
@@ -21,7 +22,8 @@ impl Local {
         // Only the log is wanted, for what recovery and background work have to report. It outlives the guard.
         drop(telemetry::init(TelemetryConfig { otlp_endpoint: None, log: "warn".to_owned() })?);
         let node = serve::open_node(config).await?;
-        match node.resolve_database(&database) {
+        let nowhere = Addresses { http: String::new(), flight: String::new() };
+        match node.join(nowhere).and_then(|()| node.resolve_database(&database)) {
             Ok(database) => Ok(Self { node, session: Session { database, ..Session::default() } }),
             Err(error) => serve::close(&node, Err(error)).await,
         }

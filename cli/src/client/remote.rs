@@ -1,6 +1,7 @@
 //! A running node, over HTTP. Rows always travel as Arrow and are formatted here, as those of a local node are.
 
 use std::net::IpAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
@@ -14,6 +15,7 @@ use serde_json::{Value, json};
 use tickwell_formats::OutputFormat;
 use tickwell_gateway::{ARROW_FAILURE_MARK, WARNINGS_HEADER};
 use tickwell_model::{DEFAULT_DATABASE, Error, ErrorKind, Result};
+use tickwell_runtime::cluster::client_trusting;
 use tickwell_runtime::{Imported, Output, Reply, parse_table_name, split_statements};
 
 use super::upload::Form;
@@ -33,10 +35,13 @@ pub struct Remote {
 }
 
 impl Remote {
-    pub fn new(url: &str, database: String) -> Result<Self> {
+    pub fn new(url: &str, tls_ca: Option<&Path>, database: String) -> Result<Self> {
         let url = parse_url(url)?;
         // Loading the system's certificates takes longer than most queries.
         let mut http = reqwest::Client::builder().tls_built_in_root_certs(url.scheme() == "https");
+        if let Some(ca) = tls_ca.filter(|_| url.scheme() == "https") {
+            http = http.use_preconfigured_tls(client_trusting(ca)?);
+        }
         if is_loopback(&url) {
             http = http.no_proxy();
         }
@@ -139,7 +144,14 @@ impl Remote {
 
     fn no_answer(&self, error: &reqwest::Error) -> Error {
         let (url, cause) = (&self.url, root_cause(error));
-        let message = if error.is_connect() {
+        // The HTTP library passes TLS errors on only as text.
+        let message = if error.is_connect() && cause.contains("invalid peer certificate") {
+            format!(
+                "cannot trust {url}: {cause}. Give its authority with --tls-ca, and a host that its certificate names"
+            )
+        } else if error.is_connect() && cause.contains("corrupt message") {
+            format!("{url} does not speak TLS ({cause}). If the node has no --tls-cert, use http://")
+        } else if error.is_connect() {
             format!(
                 "cannot reach a node at {url}: {cause}. Start one with `tickwell serve`, or give --url or --data-dir"
             )

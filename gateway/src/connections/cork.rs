@@ -10,18 +10,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
-use tokio::io::AsyncWrite;
-use tokio::net::tcp::OwnedWriteHalf;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::secure::Socket;
 
 /// Beyond this, the copy costs more than the system call that it saves.
 const MAX_HELD_BYTES: usize = 64 << 10;
 
-/// One clone is the connection's writer, and another drives the connection. Both live on the same task.
+/// One clone is the connection's socket, and another drives the connection. Both live on the same task.
 #[derive(Clone)]
 pub(super) struct Cork(Arc<Mutex<Outbox>>);
 
 struct Outbox {
-    socket: OwnedWriteHalf,
+    socket: Box<dyn Socket>,
     held: Vec<u8>,
 }
 
@@ -33,12 +34,13 @@ impl Outbox {
                 sent => drop(self.held.drain(..sent)),
             }
         }
-        Poll::Ready(Ok(()))
+        // TLS keeps what the socket would not take.
+        Pin::new(&mut self.socket).poll_flush(cx)
     }
 }
 
 impl Cork {
-    pub(super) fn new(socket: OwnedWriteHalf) -> Self {
+    pub(super) fn new(socket: Box<dyn Socket>) -> Self {
         Self(Arc::new(Mutex::new(Outbox { socket, held: Vec::new() })))
     }
 
@@ -50,6 +52,12 @@ impl Cork {
             if has_ended || has_failed { Poll::Ready(()) } else { Poll::Pending }
         };
         std::future::poll_fn(turn).await;
+    }
+}
+
+impl AsyncRead for Cork {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.lock().socket).poll_read(cx, buffer)
     }
 }
 

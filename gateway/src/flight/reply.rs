@@ -10,15 +10,14 @@ use futures::{StreamExt, stream};
 use http_body::{Body, Frame};
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{HeaderMap, Response};
-use tickwell_model::{Error, ErrorKind, Result};
-use tonic::{Code, Status};
+use tickwell_model::{Error, Result};
+use tickwell_runtime::cluster::grpc_status;
+use tonic::Status;
 
+use super::peers::NodeReply;
 use super::rope::Rope;
 use crate::call::Call;
 use crate::headers;
-
-/// Percent-encoding can triple a message, and clients refuse more than 8 KiB of metadata.
-const MAX_STATUS_MESSAGE_BYTES: usize = 2000;
 
 pub(super) struct Answer {
     pub metadata: HeaderMap,
@@ -54,20 +53,26 @@ pub(super) fn warnings_as_app_metadata(warnings: &[String]) -> Bytes {
 }
 
 pub(super) fn respond(answer: Result<Answer>, mut call: Call) -> Response<ReplyBody> {
-    let (mut metadata, open) = match answer {
-        Ok(Answer { metadata, messages, warnings }) => (metadata, Some(Open { messages, warnings, call })),
+    let (mut metadata, body) = match answer {
+        Ok(Answer { metadata, messages, warnings }) => {
+            (metadata, ReplyBody::ToClient(Open { messages, warnings, call }))
+        }
         // gRPC lets the status stand in the headers when there is no message.
-        Err(error) => (trailers(&mut call, Some(&error), &[]), None),
+        Err(error) => (trailers(&mut call, Some(&error), &[]), ReplyBody::Ended),
     };
     metadata.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
-    let mut response = Response::new(ReplyBody(open));
+    let mut response = Response::new(body);
     *response.headers_mut() = metadata;
     response
 }
 
-pub(crate) struct ReplyBody(Option<Open>);
+pub(crate) enum ReplyBody {
+    ToClient(Open),
+    ToNode(NodeReply),
+    Ended,
+}
 
-struct Open {
+pub(crate) struct Open {
     messages: BoxStream<'static, Result<Rope>>,
     warnings: Vec<String>,
     call: Call,
@@ -78,7 +83,11 @@ impl Body for ReplyBody {
     type Error = Infallible;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Rope>, Infallible>>> {
-        let Some(open) = &mut self.0 else { return Poll::Ready(None) };
+        let open = match &mut *self {
+            Self::ToClient(open) => open,
+            Self::ToNode(reply) => return reply.poll_frame(cx).map(|frame| frame.map(Ok)),
+            Self::Ended => return Poll::Ready(None),
+        };
         let frame = match ready!(open.messages.poll_next_unpin(cx)).transpose() {
             Ok(Some(mut rope)) => {
                 rope.awaited = Some(open.call.token());
@@ -86,7 +95,7 @@ impl Body for ReplyBody {
             }
             end => {
                 let trailers = trailers(&mut open.call, end.err().as_ref(), &open.warnings);
-                self.0 = None;
+                *self = Self::Ended;
                 Frame::trailers(trailers)
             }
         };
@@ -94,7 +103,11 @@ impl Body for ReplyBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.is_none()
+        match self {
+            Self::ToClient(_) => false,
+            Self::ToNode(reply) => reply.has_ended(),
+            Self::Ended => true,
+        }
     }
 }
 
@@ -106,9 +119,7 @@ fn trailers(call: &mut Call, error: Option<&Error>, warnings: &[String]) -> Head
         }
         Some(error) => {
             call.fail(error);
-            let message = error.message();
-            let chars = message[..message.floor_char_boundary(MAX_STATUS_MESSAGE_BYTES)].chars().count();
-            Status::new(code(error.kind()), headers::shorten(message, chars))
+            grpc_status(error)
         }
     };
     let mut trailers = HeaderMap::new();
@@ -116,21 +127,4 @@ fn trailers(call: &mut Call, error: Option<&Error>, warnings: &[String]) -> Head
     _ = status.add_header(&mut trailers);
     headers::add_warnings(&mut trailers, warnings);
     trailers
-}
-
-fn code(kind: ErrorKind) -> Code {
-    match kind {
-        ErrorKind::Invalid => Code::InvalidArgument,
-        ErrorKind::NotFound => Code::NotFound,
-        ErrorKind::AlreadyExists => Code::AlreadyExists,
-        ErrorKind::Unsupported => Code::Unimplemented,
-        ErrorKind::Unauthenticated => Code::Unauthenticated,
-        ErrorKind::Forbidden => Code::PermissionDenied,
-        ErrorKind::TooLarge | ErrorKind::OutOfMemory | ErrorKind::DiskFull => Code::ResourceExhausted,
-        ErrorKind::Cancelled => Code::Cancelled,
-        ErrorKind::TimedOut => Code::DeadlineExceeded,
-        ErrorKind::Unavailable => Code::Unavailable,
-        ErrorKind::Corrupt => Code::DataLoss,
-        ErrorKind::Io | ErrorKind::Internal => Code::Internal,
-    }
 }

@@ -29,6 +29,12 @@ impl AsRef<[u8]> for Owner {
 }
 
 impl Rope {
+    /// Bytes that are framed already.
+    pub(super) fn whole(bytes: Bytes, awaited: TaskTrackerToken) -> Self {
+        let (len, pieces) = (bytes.len(), Some(bytes).filter(|bytes| !bytes.is_empty()).into_iter().collect());
+        Self { pieces, tail: BytesMut::new(), len, awaited: Some(awaited) }
+    }
+
     pub(super) fn copy(&mut self, bytes: &[u8]) {
         self.tail.extend_from_slice(bytes);
         self.len += bytes.len();

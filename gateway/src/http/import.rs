@@ -67,7 +67,7 @@ pub(super) async fn run(
     let node = &shared.node;
     let url = QueryString::parse(&uri, &[&["db", "name", "timeout"], &option_names()[..]].concat())?;
     let settings = Settings { database: url.get("db"), timeout: url.get("timeout"), tuned: None };
-    let session = settings.session(node, user, PROTOCOL)?;
+    let session = settings.session(node, user, PROTOCOL).await?;
     let Path(table) = table.map_err(|_| Error::invalid("the table's name is not UTF-8"))?;
     let table = parse_table_name(&table, &session.database)?;
     let key = headers::idempotency_key(&headers)?;

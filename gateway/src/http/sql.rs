@@ -79,7 +79,7 @@ pub(super) async fn run(
     let url = QueryString::parse(&uri, &["format", "db", "timeout", "tuned"])?;
     let format = url.get("format").map_or(Ok(OutputFormat::Json), str::parse)?;
     let settings = Settings { database: url.get("db"), timeout: url.get("timeout"), tuned: url.get("tuned") };
-    let session = settings.session(&shared.node, user, PROTOCOL)?;
+    let session = settings.session(&shared.node, user, PROTOCOL).await?;
     let key = headers::idempotency_key(&headers)?;
     let (sql, parameters) = statement(body::text(body, body::is_gzipped(&headers)?, MAX_STATEMENT_BYTES).await?)?;
 

@@ -30,10 +30,11 @@ pub(super) async fn health() -> Json<StatusReply> {
 /// Whether the node takes requests
 #[utoipa::path(get, path = "/ready", tag = "node", security(()), responses(
     (status = 200, description = "It does", body = StatusReply),
-    (status = 503, description = "It is shutting down", body = ErrorReply),
+    (status = 503, description = "It is shutting down, or out of touch with its cluster", body = ErrorReply),
 ))]
 pub(super) async fn ready(State(shared): State<Arc<Shared>>) -> Result<Json<StatusReply>, Failure> {
     refuse_while_draining(&shared)?;
+    shared.node.ready()?;
     Ok(Json(StatusReply { status: "ready" }))
 }
 

@@ -3,6 +3,8 @@
 //! Passwords and tokens are held and compared as SHA-256 digests, so the time a comparison takes tells nothing about
 //! their content or length. No type here implements `Debug`.
 
+mod shared;
+
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -12,6 +14,8 @@ use sha2::{Digest as _, Sha256};
 use subtle::ConstantTimeEq;
 use tickwell_model::{Error, ErrorKind, Result};
 use uuid::Uuid;
+
+use shared::SharedTokens;
 
 const ADMIN: &str = "admin";
 /// Accepted while no password is set, because DolphinDB's clients and examples always log in with it.
@@ -37,15 +41,22 @@ pub struct Authenticator {
     requires_credentials: bool,
     password: Digest,
     tokens: Mutex<HashMap<Digest, Token>>,
+    /// In a cluster.
+    shared: Option<SharedTokens>,
 }
 
 impl Authenticator {
-    pub(crate) fn new(admin_password: Option<&str>) -> Result<Self> {
+    pub(crate) fn new(admin_password: Option<&str>, is_clustered: bool) -> Result<Self> {
         if admin_password == Some("") {
             return Err(Error::invalid("TICKWELL_ADMIN_PASSWORD is empty; give it a value or unset it"));
         }
-        let password = digest(admin_password.unwrap_or(CUSTOMARY_PASSWORD));
-        Ok(Self { requires_credentials: admin_password.is_some(), password, tokens: Mutex::default() })
+        let password = admin_password.unwrap_or(CUSTOMARY_PASSWORD);
+        Ok(Self {
+            requires_credentials: admin_password.is_some(),
+            password: digest(password),
+            tokens: Mutex::default(),
+            shared: is_clustered.then(|| SharedTokens::new(password)),
+        })
     }
 
     /// Whether a password is set.
@@ -74,28 +85,45 @@ impl Authenticator {
                 let matches = digest(user).ct_eq(&digest(ADMIN)) & digest(password).ct_eq(&self.password);
                 if matches.into() { Ok(ADMIN.to_owned()) } else { Err(refused("wrong user name or password")) }
             }
-            Credentials::Bearer(token) => match self.tokens.lock().get_mut(&digest(token)) {
-                Some(token) if token.last_used.elapsed() < TOKEN_IDLE_LIFETIME => {
-                    token.last_used = Instant::now();
-                    Ok(token.user.clone())
-                }
-                _ => Err(refused("the bearer token is unknown or has expired; log in again")),
-            },
+            Credentials::Bearer(token) => self
+                .recall(token)
+                .or_else(|| self.adopt(token))
+                .ok_or_else(|| refused("the bearer token is unknown or has expired; log in again")),
         }
     }
 
-    /// A bearer token for a user who was authenticated. In a full table it replaces the one unused for longest.
+    /// A bearer token for a user who was authenticated.
     pub fn issue_token(&self, user: &str) -> String {
         // A version 4 UUID holds 122 bits from the system's secure generator.
-        let token = format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple());
+        let random = || format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple());
+        let token = self.shared.as_ref().map_or_else(random, SharedTokens::issue);
+        self.remember(&token, user);
+        token
+    }
+
+    fn recall(&self, token: &str) -> Option<String> {
+        let mut tokens = self.tokens.lock();
+        let known = tokens.get_mut(&digest(token)).filter(|known| known.last_used.elapsed() < TOKEN_IDLE_LIFETIME)?;
+        known.last_used = Instant::now();
+        Some(known.user.clone())
+    }
+
+    /// Takes on another node's token. Its key comes from the administrator's password, so it proves no other user.
+    fn adopt(&self, token: &str) -> Option<String> {
+        self.shared.as_ref()?.age(token).filter(|age| *age < TOKEN_IDLE_LIFETIME)?;
+        self.remember(token, ADMIN);
+        Some(ADMIN.to_owned())
+    }
+
+    /// In a full table it replaces the token that was unused for longest.
+    fn remember(&self, token: &str, user: &str) {
         let mut tokens = self.tokens.lock();
         if tokens.len() >= MAX_TOKENS
             && let Some(stalest) = tokens.iter().min_by_key(|(_, token)| token.last_used).map(|(key, _)| *key)
         {
             tokens.remove(&stalest);
         }
-        tokens.insert(digest(&token), Token { user: user.to_owned(), last_used: Instant::now() });
-        token
+        tokens.insert(digest(token), Token { user: user.to_owned(), last_used: Instant::now() });
     }
 }
 

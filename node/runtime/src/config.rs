@@ -2,7 +2,10 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
+
+use tickwell_cluster::{Role, Tls};
 
 #[derive(Clone)]
 pub struct NodeConfig {
@@ -11,15 +14,47 @@ pub struct NodeConfig {
     pub object_store: Option<String>,
     /// In bytes. Without one, about half of the memory that the process may use.
     pub memory_limit: Option<usize>,
+    /// For a bucket's files. Zero turns the cache off, and without a size the storage engine chooses.
+    pub disk_cache_bytes: Option<u64>,
     pub query_timeout: Option<Duration>,
     /// Without one, callers need no credentials, and so the node may listen on loopback only.
     pub admin_password: Option<String>,
+    /// Without one, a name is made of the role and the address.
+    pub name: Option<String>,
+    /// For both ports, and for calls to other nodes.
+    pub tls: Option<Arc<Tls>>,
+    /// `None` for a standalone node.
+    pub cluster: Option<MemberConfig>,
+}
+
+/// A node's part in a cluster.
+#[derive(Clone)]
+pub struct MemberConfig {
+    pub role: Role,
+    pub lease: Duration,
+    /// How long replaced files are kept, and so the longest that a query may run.
+    pub gc_grace: Duration,
+    pub log_groups: u32,
+    pub default_partitions: u32,
 }
 
 impl NodeConfig {
     pub fn new(data_dir: impl Into<PathBuf>) -> Self {
-        let data_dir = data_dir.into();
-        Self { data_dir, object_store: None, memory_limit: None, query_timeout: None, admin_password: None }
+        Self {
+            data_dir: data_dir.into(),
+            object_store: None,
+            memory_limit: None,
+            disk_cache_bytes: None,
+            query_timeout: None,
+            admin_password: None,
+            name: None,
+            tls: None,
+            cluster: None,
+        }
+    }
+
+    pub(crate) fn longest_query(&self) -> Option<Duration> {
+        self.query_timeout.into_iter().chain(self.cluster.as_ref().map(|cluster| cluster.gc_grace)).min()
     }
 }
 
@@ -30,6 +65,7 @@ impl fmt::Debug for NodeConfig {
             .field("data_dir", &self.data_dir)
             .field("memory_limit", &self.memory_limit)
             .field("query_timeout", &self.query_timeout)
+            .field("name", &self.name)
             .finish_non_exhaustive()
     }
 }

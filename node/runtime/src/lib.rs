@@ -3,6 +3,7 @@
 
 mod auth;
 mod config;
+mod membership;
 mod memory_limit;
 mod metrics;
 mod node;
@@ -10,9 +11,10 @@ mod observe;
 pub mod telemetry;
 
 pub use auth::{Authenticator, Credentials};
-pub use config::NodeConfig;
+pub use config::{MemberConfig, NodeConfig};
 pub use metrics::{Metrics, kind_label};
 pub use node::{Node, TableInfo};
+pub use tickwell_cluster as cluster;
 pub use tickwell_query::{
     BatchStream, Description, IfExists, Imported, Ingest, Ingested, Output, Reply, Session, is_complete,
     parse_table_name, split_statements,

@@ -9,8 +9,9 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
+use tickwell_cluster::cpu_seconds;
 use tickwell_model::{Error, ErrorKind, MemoryUse, Result};
-use tickwell_storage::{Engine, TableStats};
+use tickwell_storage::{Engine, StoreStats, TableStats};
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
@@ -73,8 +74,10 @@ impl Metrics {
         registry.register("request_duration_seconds", "Time to the end of the reply", self.durations.clone());
         registry.register("rows_returned", "Rows in the results of queries", self.rows_returned.clone());
         registry.register("rows_affected", "Rows that requests wrote, changed or deleted", self.rows_affected.clone());
+        registry.register("process_cpu_seconds", "Processor time used", ConstCounter::new(cpu_seconds()));
         register_memory(&mut registry, storage);
         register_storage(registry.sub_registry_with_prefix("storage"), storage);
+        register_store(registry.sub_registry_with_prefix("store"), storage.store_stats());
 
         let mut page = String::new();
         text::encode(&mut page, &registry).map_err(|_| Error::internal("the metrics could not be encoded"))?;
@@ -114,6 +117,24 @@ fn register_storage(registry: &mut Registry, storage: &Engine) {
     gauge(registry, "file_bytes", "The size of live data files", total(|table| table.file_bytes));
     gauge(registry, "memtable_rows", "Rows that await a flush", total(|table| table.memtable_rows));
     gauge(registry, "memtable_bytes", "The size of rows that await a flush", total(|table| table.memtable_bytes));
+}
+
+fn register_store(registry: &mut Registry, stats: StoreStats) {
+    let requests = Family::<Labels<1>, Counter>::default();
+    for (name, count) in [("get", stats.gets), ("put", stats.puts), ("list", stats.lists), ("delete", stats.deletes)] {
+        requests.get_or_create(&[("operation", name)]).inc_by(count);
+    }
+    registry.register("requests", "Requests to the bucket or folder", requests);
+    for (name, help, value) in [
+        ("errors", "Requests that failed for good", stats.errors),
+        ("read_bytes", "Bytes read from the bucket or folder", stats.bytes_read),
+        ("written_bytes", "Bytes written to the bucket or folder", stats.bytes_written),
+        ("disk_cache_hits", "Pages of data files that were on the local disk", stats.disk_cache_hits),
+        ("disk_cache_misses", "Pages of data files that came from the bucket", stats.disk_cache_misses),
+    ] {
+        registry.register(name, help, ConstCounter::new(value));
+    }
+    gauge(registry, "disk_cache_bytes", "What the disk cache holds", stats.disk_cache_bytes);
 }
 
 fn gauge(registry: &mut Registry, name: &str, help: &str, value: u64) {

@@ -2,8 +2,10 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::RecordBatch;
+use tickwell_cluster::{Addresses, Cluster, Tls};
 use tickwell_formats::{ImportOptions, ImportSource};
 use tickwell_model::{MemoryBudget, Result, TableName, TableSchema};
 use tickwell_query::{
@@ -12,12 +14,15 @@ use tickwell_query::{
 };
 use tickwell_storage::{Engine, EngineConfig, Table};
 
+use crate::membership::Membership;
 use crate::observe::Operation;
-use crate::{Authenticator, Metrics, NodeConfig, memory_limit};
+use crate::{Authenticator, Metrics, NodeConfig, memory_limit, telemetry};
 
 pub struct Node {
     storage: Arc<Engine>,
     queries: Arc<QueryEngine>,
+    membership: Membership,
+    tls: Option<Arc<Tls>>,
     authenticator: Authenticator,
     metrics: Metrics,
 }
@@ -35,22 +40,58 @@ impl TableInfo {
 }
 
 impl Node {
-    /// Recovers the data folder. Needs a multi-thread tokio runtime.
+    /// Recovers the data folder. Needs a multi-thread tokio runtime, and is to be followed by [`Self::join`].
     pub async fn open(config: NodeConfig) -> Result<Arc<Self>> {
-        let authenticator = Authenticator::new(config.admin_password.as_deref())?;
+        let authenticator = Authenticator::new(config.admin_password.as_deref(), config.cluster.is_some())?;
         let memory = MemoryBudget::new(memory_limit::resolve(config.memory_limit)?);
+        let membership = Membership::new(&config)?;
+        let query_config = QueryConfig {
+            timeout: config.longest_query(),
+            topology: Some(membership.topology()),
+            ..QueryConfig::default()
+        };
         let mut storage_config = EngineConfig::new(config.data_dir, memory);
         storage_config.object_store = config.object_store;
+        storage_config.disk_cache_bytes = config.disk_cache_bytes;
+        storage_config.cluster = membership.storage_config();
         let storage = Engine::open(storage_config).await?;
-        let query_config = QueryConfig { timeout: config.query_timeout, ..QueryConfig::default() };
         let queries = QueryEngine::new(Arc::clone(&storage), query_config)?;
-        Ok(Arc::new(Self { storage, queries, authenticator, metrics: Metrics::new() }))
+        Ok(Arc::new(Self { storage, queries, membership, tls: config.tls, authenticator, metrics: Metrics::new() }))
     }
 
-    /// Cancels what still runs, flushes, and releases the data folder.
+    /// Says where the node is reached. One of a cluster then sets about joining it, and is ready some time later.
+    pub fn join(&self, at: Addresses) -> Result<()> {
+        self.membership.join(Arc::clone(&self.storage), Arc::clone(&self.queries), at)?;
+        telemetry::name_node(self.name());
+        Ok(())
+    }
+
+    /// Whether new work should be sent here. The error says why not.
+    pub fn ready(&self) -> Result<()> {
+        self.cluster().map_or(Ok(()), |cluster| cluster.ready())
+    }
+
+    /// Returns once this node's view of the catalog is current. The calls here that are `async` wait for it
+    /// themselves; a request must do so before it uses the others to look up a database or a table.
+    pub async fn serving(&self, timeout: Option<Duration>) -> Result<()> {
+        self.membership.serving(timeout).await
+    }
+
+    /// Gives the node's shards and its lead to others, within a bound. It serves on, but is no longer ready.
+    pub async fn hand_over(&self) {
+        if let Some(cluster) = self.cluster() {
+            cluster.hand_over().await;
+        }
+    }
+
+    /// Cancels what still runs, flushes, releases the data folder, and leaves the cluster.
     pub async fn close(&self) -> Result<()> {
         self.cancel_all();
-        self.storage.close().await
+        let closed = self.storage.close().await;
+        if let Some(cluster) = self.cluster() {
+            cluster.leave().await;
+        }
+        closed
     }
 
     pub fn cancel_all(&self) {
@@ -66,6 +107,7 @@ impl Node {
         idempotency_key: Option<String>,
     ) -> Result<Reply> {
         let mut operation = Operation::on_sql("execute", session, sql);
+        operation.run(self.serving(session.timeout)).await?;
         let reply = operation.run(self.queries.execute(session, sql, parameters, idempotency_key)).await?;
         let output = match reply.output {
             Output::Rows { schema, batches } => Output::Rows {
@@ -82,12 +124,15 @@ impl Node {
 
     /// What a statement takes and returns. Runs nothing.
     pub async fn describe(&self, session: &Session, sql: &str) -> Result<Description> {
-        Operation::on_sql("describe", session, sql).run(self.queries.describe(session, sql)).await
+        let operation = Operation::on_sql("describe", session, sql);
+        operation.run(self.serving(session.timeout)).await?;
+        operation.run(self.queries.describe(session, sql)).await
     }
 
     /// Stores all of `batches`, or none if the stream fails or this future is dropped before the commit.
     pub async fn ingest(&self, session: &Session, request: Ingest, batches: BatchStream) -> Result<Ingested> {
         let mut operation = Operation::on_table("ingest", session, &request.table);
+        operation.run(self.serving(session.timeout)).await?;
         let ingested = operation.run(self.queries.ingest(session, request, batches)).await?;
         operation.count(ingested.rows, &self.metrics.rows_affected(session.protocol));
         Ok(ingested)
@@ -104,6 +149,7 @@ impl Node {
         progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
     ) -> Result<Imported> {
         let mut operation = Operation::on_table("import", session, &table);
+        operation.run(self.serving(session.timeout)).await?;
         let imported =
             operation.run(self.queries.import(session, table, sources, options, idempotency_key, progress)).await?;
         operation.count(imported.rows, &self.metrics.rows_affected(session.protocol));
@@ -136,6 +182,20 @@ impl Node {
     /// For uploads. It is emptied at every start.
     pub fn temp_dir(&self) -> &Path {
         self.storage.temp_dir()
+    }
+
+    /// `None` for a standalone node.
+    pub fn cluster(&self) -> Option<&Arc<Cluster>> {
+        self.membership.cluster()
+    }
+
+    /// Known once the node has joined.
+    pub fn name(&self) -> String {
+        self.membership.name()
+    }
+
+    pub fn tls(&self) -> Option<&Arc<Tls>> {
+        self.tls.as_ref()
     }
 
     pub fn authenticator(&self) -> &Authenticator {

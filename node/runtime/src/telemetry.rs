@@ -7,6 +7,7 @@ mod otlp;
 
 use std::collections::HashMap;
 use std::io::IsTerminal;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use opentelemetry::propagation::TextMapPropagator;
@@ -26,6 +27,8 @@ use crate::kind_label;
 pub(crate) const SPAN_TARGET: &str = "tickwell_spans";
 
 static EXPORTING: AtomicBool = AtomicBool::new(false);
+/// It may hold the port, so it is known too late to be part of the exporter's resource.
+static NODE_NAME: OnceLock<String> = OnceLock::new();
 
 #[derive(Clone)]
 pub struct TelemetryConfig {
@@ -93,8 +96,12 @@ pub(crate) fn is_exporting() -> bool {
     EXPORTING.load(Relaxed)
 }
 
+pub(crate) fn name_node(name: String) {
+    _ = NODE_NAME.set(name);
+}
+
 /// The span of one request, which continues the caller's trace if `header` finds a W3C `traceparent`.
-pub fn request_span<'a>(protocol: &'static str, route: &'static str, header: impl Fn(&str) -> Option<&'a str>) -> Span {
+pub fn request_span<'a>(protocol: &'static str, route: &str, header: impl Fn(&str) -> Option<&'a str>) -> Span {
     if !is_exporting() {
         return Span::none();
     }
@@ -105,6 +112,7 @@ pub fn request_span<'a>(protocol: &'static str, route: &'static str, header: imp
         otel.name = route,
         otel.kind = "server",
         tickwell.protocol = protocol,
+        tickwell.node = NODE_NAME.get(),
     );
     let carried = |name: &str| Some((name.to_owned(), header(name)?.to_owned()));
     let carrier: HashMap<String, String> = ["traceparent", "tracestate"].into_iter().filter_map(carried).collect();

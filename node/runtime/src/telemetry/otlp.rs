@@ -12,6 +12,7 @@ use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider, SpanData, SpanExpor
 use tickwell_model::{Error, Result};
 use tokio::runtime::Runtime;
 use url::Url;
+use uuid::Uuid;
 
 /// A collector that is down delays the exit by no more than this.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
@@ -109,13 +110,17 @@ fn traces_url(endpoint: Option<&str>, grpc: bool) -> Result<Option<String>> {
     Ok(Some(url.into()))
 }
 
+/// What the `OTEL_*` variables say, or else the service `tickwell`, and an instance for each process.
 fn resource() -> Resource {
-    let detected = Resource::builder().build().get(&Key::new("service.name"));
-    let builder = Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
-    match detected {
-        Some(name) if !name.as_str().starts_with("unknown_service") => builder.build(),
-        _ => builder.with_service_name("tickwell").build(),
+    let detected = Resource::builder().build();
+    let mut builder = Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
+    if detected.get(&Key::new("service.name")).is_none_or(|name| name.as_str().starts_with("unknown_service")) {
+        builder = builder.with_service_name("tickwell");
     }
+    if detected.get(&Key::new("service.instance.id")).is_none() {
+        builder = builder.with_attribute(KeyValue::new("service.instance.id", Uuid::new_v4().to_string()));
+    }
+    builder.build()
 }
 
 /// Logs the first failure of each outage. The SDK would drop the spans without a word.

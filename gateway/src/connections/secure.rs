@@ -1,0 +1,58 @@
+//! The TLS handshake of a connection that was accepted.
+//!
+//! A client that speaks plain text to a TLS port shows it by its first byte. It is answered in its own protocol, with
+//! nothing but an error, since a TLS alert would tell it nothing.
+
+use std::time::Duration;
+
+use tickwell_model::Error;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The type of the record that opens every TLS connection. No HTTP method begins with it.
+const HANDSHAKE_RECORD: u8 = 0x16;
+
+pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Socket for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Socket for TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+pub(super) struct Opened {
+    pub socket: Box<dyn Socket>,
+    /// The port requires TLS, and the client has none.
+    pub lacks_tls: bool,
+}
+
+/// `None` for a client that failed its handshake, or made none in time.
+pub(super) async fn open(socket: TcpStream, acceptor: Option<TlsAcceptor>) -> Option<Opened> {
+    let Some(acceptor) = acceptor else { return Some(Opened { socket: Box::new(socket), lacks_tls: false }) };
+    let handshake = async {
+        let mut first = [0];
+        if socket.peek(&mut first).await? == 1 && first != [HANDSHAKE_RECORD] {
+            return Ok(Opened { socket: Box::new(socket), lacks_tls: true });
+        }
+        acceptor.accept(socket).await.map(|socket| Opened { socket: Box::new(socket), lacks_tls: false })
+    };
+    // Boxed, or every connection's task would have room for a TLS session.
+    let outcome = timeout(HANDSHAKE_TIMEOUT, Box::pin(handshake)).await.unwrap_or_else(|late| Err(late.into()));
+    outcome.inspect_err(|error| tracing::debug!("a TLS handshake failed: {error}")).ok()
+}
+
+pub(crate) fn tls_required(scheme: &str) -> Error {
+    Error::invalid(format!("this port takes only TLS; connect with {scheme}://"))
+}
