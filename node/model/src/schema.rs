@@ -162,7 +162,7 @@ impl TableSchema {
             } else if column.data_type.is_nested() {
                 "is a list, struct or map"
             } else if !is_key && !keeps_all {
-                "is not part of the table's key; declare it as a TAG"
+                "is not part of the table's key; make it a TAG, or part of the PRIMARY KEY"
             } else {
                 column.spec.tag |= !is_key;
                 names.push(column.name.clone());

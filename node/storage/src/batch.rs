@@ -83,6 +83,26 @@ impl Batch {
         Self { series, codes, columns, memory }
     }
 
+    /// A batch of the rows at these places.
+    pub fn take(&self, context: &Context, rows: Vec<u32>) -> Result<Self> {
+        let (mut renumbered, mut kept) = (vec![u32::MAX; self.series.len()], Vec::new());
+        let renumber = |row: &u32| {
+            let old = self.codes[*row as usize];
+            if renumbered[old as usize] == u32::MAX {
+                renumbered[old as usize] = kept.len() as u32;
+                kept.push(old);
+            }
+            renumbered[old as usize]
+        };
+        let codes: Vec<u32> = rows.iter().map(renumber).collect();
+        let pick = |columns: &Columns, places: UInt32Array| -> Result<Columns> {
+            columns.iter().map(|(id, array)| Ok((*id, take(array, &places, None)?))).collect()
+        };
+        let count = kept.len();
+        let series = SeriesKeys::new(pick(self.series.tags(), kept.into())?, count)?;
+        Ok(Self::assemble(context, series, codes.into(), pick(&self.columns, rows.into())?))
+    }
+
     pub fn rows(&self) -> usize {
         self.codes.len()
     }

@@ -21,8 +21,15 @@ pub(crate) struct Key {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Item {
     Footer,
-    Block { block: u32, column: ColumnId },
-    Layout { slot: u8 },
+    Block {
+        block: u32,
+        column: ColumnId,
+    },
+    /// `shards` is a hash of the shards that it covers.
+    Layout {
+        shards: u32,
+        slot: u8,
+    },
 }
 
 type Entry = (Arc<dyn Any + Send + Sync>, Reservation);

@@ -1,17 +1,19 @@
 //! The stored list of databases and tables.
 
 use serde::{Deserialize, Serialize};
-use tickwell_model::{DEFAULT_DATABASE, Error, ErrorKind, Result, TableName, TableSchema};
+use tickwell_model::{DEFAULT_DATABASE, Result, TableName, TableSchema};
 
-use crate::envelope::Format;
+use crate::cluster::Admission;
+use crate::envelope::{Format, corrupt};
 use crate::journal::Journaled;
 
 pub(crate) const PREFIX: &str = "catalog";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Catalog {
-    /// The number of log groups, which is fixed when a deployment is created.
-    pub log_groups: u32,
+    /// Set for good by a cluster's first leader. It keeps out a standalone node, which would take every log for itself.
+    #[serde(default)]
+    pub clustered: bool,
     pub databases: Vec<String>,
     pub tables: Vec<TableEntry>,
 }
@@ -24,11 +26,22 @@ pub(crate) struct TableEntry {
     pub log_group: u32,
     pub shards: u32,
     pub schema: TableSchema,
+    /// Set while a node of a cluster fills a table that cannot be found by name yet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub filled_by: Option<Admission>,
 }
 
 impl TableEntry {
     pub fn new(id: u64, name: TableName, schema: TableSchema) -> Self {
-        Self { id, database: name.database, name: name.table, log_group: 0, shards: 1, schema }
+        Self {
+            id,
+            database: name.database,
+            name: name.table,
+            log_group: 0,
+            shards: schema.shards(),
+            schema,
+            filled_by: None,
+        }
     }
 
     pub fn table_name(&self) -> TableName {
@@ -44,17 +57,18 @@ pub(crate) enum Change {
     /// Creates a table, or replaces the entry with the same id.
     PutTable(TableEntry),
     DropTable(u64),
+    BecomeCluster,
 }
 
 impl Default for Catalog {
     fn default() -> Self {
-        Self { log_groups: 1, databases: vec![DEFAULT_DATABASE.to_owned()], tables: Vec::new() }
+        Self { clustered: false, databases: vec![DEFAULT_DATABASE.to_owned()], tables: Vec::new() }
     }
 }
 
 impl Journaled for Catalog {
     type Edit = Vec<Change>;
-    const FORMAT: Format = Format { kind: "catalog", version: 1 };
+    const FORMAT: Format = Format { kind: "catalog", version: 2 };
 
     fn apply(&mut self, changes: &Vec<Change>) {
         for change in changes {
@@ -66,15 +80,26 @@ impl Journaled for Catalog {
                     self.tables.push(entry.clone());
                 }
                 Change::DropTable(id) => self.tables.retain(|table| table.id != *id),
+                Change::BecomeCluster => self.clustered = true,
             }
         }
     }
 
     fn check(&self) -> Result<()> {
-        if self.log_groups == 1 && self.tables.iter().all(|table| (table.log_group, table.shards) == (0, 1)) {
-            return Ok(());
+        let fits =
+            |table: &&TableEntry| table.shards == table.schema.shards() && (self.clustered || table.log_group == 0);
+        match self.tables.iter().find(|table| !fits(table)) {
+            Some(table) => {
+                Err(corrupt(format_args!("table {} has shards or a log group that it cannot have", table.name)))
+            }
+            None => Ok(()),
         }
-        let message = "it has several log groups or shards, from a newer Tickwell; this release reads only one of each";
-        Err(Error::new(ErrorKind::Corrupt, message))
+    }
+}
+
+impl Catalog {
+    /// The tables that can be found by name.
+    pub fn published(&self) -> impl Iterator<Item = &TableEntry> {
+        self.tables.iter().filter(|table| table.filled_by.is_none())
     }
 }

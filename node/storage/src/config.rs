@@ -6,7 +6,7 @@ use std::sync::Arc;
 use object_store::ObjectStore;
 use tickwell_model::MemoryBudget;
 
-use crate::{Disk, RealDisk};
+use crate::{ClusterConfig, Disk, RealDisk};
 
 pub struct EngineConfig {
     /// Holds temporary files, and the data too unless `object_store` or `bucket` is set.
@@ -21,6 +21,10 @@ pub struct EngineConfig {
     pub thresholds: Thresholds,
     /// Whether tables are flushed and compacted unasked.
     pub background: bool,
+    /// Set if the store is shared with the other nodes of a cluster.
+    pub cluster: Option<ClusterConfig>,
+    /// The most of a bucket's files to keep under `data_dir`. Without one, a share of the free space.
+    pub disk_cache_bytes: Option<u64>,
 }
 
 impl EngineConfig {
@@ -33,6 +37,8 @@ impl EngineConfig {
             thresholds: Thresholds::for_memory(memory.limit()),
             memory,
             background: true,
+            cluster: None,
+            disk_cache_bytes: None,
         }
     }
 }

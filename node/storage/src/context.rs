@@ -4,6 +4,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use hashbrown::HashSet;
+use parking_lot::Mutex;
 use tickwell_model::{Error, ErrorKind, MemoryBudget, MemoryUse, Reservation, Result};
 use tokio::sync::Semaphore;
 
@@ -17,16 +19,21 @@ pub(crate) struct Context {
     pub cache: Arc<Cache>,
     pub thresholds: Thresholds,
     pub counters: Counters,
-    /// Tells this process's objects from those of another that took over the bucket.
-    pub writer: String,
+    /// Whether other nodes may be reading what this one replaces.
+    pub clustered: bool,
+    /// The newest entry of the catalog that the tables here reflect.
+    pub catalog_number: AtomicU64,
+    /// The runs of files that this process has begun and not let go of. Nothing else may name them yet.
+    pub open_runs: Mutex<HashSet<String>>,
     /// One permit for each piece of a large write that is being sorted and encoded.
     pub staging: Arc<Semaphore>,
     pub memtables_bytes: AtomicUsize,
+    pub outboxes_bytes: AtomicUsize,
     pub stopping: AtomicBool,
 }
 
 impl Context {
-    pub fn new(store: Store, memory: Arc<MemoryBudget>, thresholds: Thresholds) -> Arc<Self> {
+    pub fn new(store: Store, memory: Arc<MemoryBudget>, thresholds: Thresholds, clustered: bool) -> Arc<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let affordable = memory.ceiling(MemoryUse::Writes) / 2 / (3 * thresholds.flush_bytes).max(1);
         Arc::new(Self {
@@ -35,9 +42,12 @@ impl Context {
             memory,
             thresholds,
             counters: Counters::default(),
-            writer: uuid::Uuid::new_v4().simple().to_string(),
+            clustered,
+            catalog_number: AtomicU64::new(0),
+            open_runs: Mutex::default(),
             staging: Arc::new(Semaphore::new(cores.min(affordable).max(1))),
             memtables_bytes: AtomicUsize::new(0),
+            outboxes_bytes: AtomicUsize::new(0),
             stopping: AtomicBool::new(false),
         })
     }
@@ -101,6 +111,11 @@ pub(crate) fn stopped() -> Error {
 pub(crate) fn next_uid() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, Relaxed)
+}
+
+/// A name that nothing else has, in any process.
+pub(crate) fn unique_name() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
 }
 
 /// Makes an error of a panic, so that the caller undoes its step as after any failure, and its thread lives on.

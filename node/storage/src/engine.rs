@@ -2,26 +2,30 @@
 
 mod background;
 mod ddl;
+mod directory;
 mod recovery;
 mod registry;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 
-use parking_lot::{Mutex, RwLock};
+use bytes::Bytes;
+use parking_lot::Mutex;
 use tickwell_model::{Error, MemoryBudget, Result, TableName, names};
 
+pub(crate) use self::ddl::Decide;
 pub use self::ddl::NewTable;
+pub(crate) use self::directory::{Directory, Listing};
+pub(crate) use self::recovery::check_no_tables;
 pub(crate) use self::registry::{Registry, Staging};
-use crate::catalog::{self, Catalog};
+use crate::cluster::Member;
 use crate::context::{Context, blocking};
-use crate::journal::Journal;
-use crate::log::{Chain, Log};
+use crate::group::Group;
 use crate::store::{FolderLock, Store, TEMP_DIR};
-use crate::{EngineConfig, EngineStats, Table};
+use crate::{Board, EngineConfig, EngineStats, StoreStats, Table};
 
 /// Dropping it without [`Engine::close`] loses nothing, and leaves the next start a log to replay.
 pub struct Engine {
@@ -32,18 +36,15 @@ pub struct Engine {
 struct Inner {
     context: Arc<Context>,
     registry: Arc<Registry>,
-    log: Arc<Log>,
-    catalog: Mutex<Journal<Catalog>>,
-    listing: RwLock<Listing>,
-    version: AtomicU64,
+    directory: Arc<Directory>,
+    mode: Mode,
     threads: Mutex<Vec<JoinHandle<()>>>,
     locks: Mutex<Vec<FolderLock>>,
 }
 
-/// The published tables. No two names here differ only in case.
-#[derive(Default)]
-struct Listing {
-    databases: BTreeMap<String, BTreeMap<String, Arc<Table>>>,
+enum Mode {
+    Alone(Arc<Group>),
+    Cluster(Arc<Member>),
 }
 
 impl Engine {
@@ -53,44 +54,39 @@ impl Engine {
             let data_dir = std::path::absolute(&config.data_dir)
                 .map_err(|error| Error::invalid(format!("the data folder: {error}")))?;
             let (store, locks) = Store::open(&config, &data_dir)?;
-            let context = Context::new(store, Arc::clone(&config.memory), config.thresholds);
-            if context.store.is_shared() {
-                // A bucket that this release cannot read must not be taken from the one that can.
-                Journal::<Catalog>::load(&context, catalog::PREFIX)?;
+            if store.is_shared() {
+                store.check_create_only()?;
             }
-            let chain = Chain::open(&context)?;
-            let (catalog, registry) = (recovery::open_catalog(&context, &chain)?, Registry::new(&context));
-            let (log, thread) = Log::start(&context, chain, Arc::clone(&registry) as _)?;
-            let (catalog, threads, locks) = (Mutex::new(catalog), Mutex::new(vec![thread]), Mutex::new(locks));
-            let inner = Inner {
-                context,
-                registry,
-                log,
-                catalog,
-                listing: RwLock::default(),
-                version: AtomicU64::new(1),
-                threads,
-                locks,
+            let context = Context::new(store, Arc::clone(&config.memory), config.thresholds, config.cluster.is_some());
+            let registry = Registry::new(&context);
+            let (directory, mode) = match config.cluster {
+                None => recovery::open(&registry).map(|(directory, group)| (directory, Mode::Alone(group)))?,
+                Some(cluster) => {
+                    let member = Member::open(&registry, cluster, config.background)?;
+                    (Arc::clone(member.directory()), Mode::Cluster(member))
+                }
             };
+            let inner =
+                Inner { context, registry, directory, mode, threads: Mutex::default(), locks: Mutex::new(locks) };
             // From here on, dropping the engine undoes a failed start.
             let engine = Self { inner: Arc::new(inner), temp_dir: data_dir.join(TEMP_DIR) };
-            let inner = &engine.inner;
-            recovery::restore_tables(&inner.registry, &inner.log, &inner.catalog.lock())?;
-            *inner.listing.write() = Listing::new(inner.catalog.lock().value(), &inner.registry);
             if config.background {
-                inner.threads.lock().extend(background::start(&inner.registry, &inner.log)?);
+                engine.inner.threads.lock().extend(background::start(&engine.inner.registry)?);
             }
             Ok(Arc::new(engine))
         })
         .await
     }
 
-    /// Flushes every table, stops, and releases the folder. Rows that cannot be flushed stay safe in the log.
+    /// Flushes every table, stops, and releases the folder. Rows that cannot be flushed stay safe in the log. A node of
+    /// a cluster leaves all flushing to its successors.
     pub async fn close(&self) -> Result<()> {
         let inner = Arc::clone(&self.inner);
         blocking(move || {
-            for table in inner.registry.all().into_iter().filter(|table| table.backlog().is_some()) {
-                table.flush_now().unwrap_or_else(|error| tracing::warn!("{error}; its rows stay in the log"));
+            for shard in
+                inner.registry.all().iter().filter(|shard| !inner.context.clustered && shard.backlog().is_some())
+            {
+                shard.flush_now().unwrap_or_else(|error| tracing::warn!("{error}; its rows stay in the log"));
             }
             inner.stop();
             Ok(())
@@ -109,25 +105,25 @@ impl Engine {
 
     /// Changes whenever a database or a table's definition does.
     pub fn catalog_version(&self) -> u64 {
-        self.inner.version.load(Ordering::Acquire)
+        self.inner.directory.version.load(Ordering::Acquire)
     }
 
     pub fn databases(&self) -> Vec<String> {
-        self.inner.listing.read().databases.keys().cloned().collect()
+        self.inner.directory.listing.read().databases.keys().cloned().collect()
     }
 
     /// The database's name as it is stored.
     pub fn resolve_database(&self, name: &str) -> Result<String> {
-        self.inner.listing.read().database(name).map(str::to_owned)
+        self.inner.directory.listing.read().database(name).map(str::to_owned)
     }
 
     /// The tables of all databases, sorted by name.
     pub fn tables(&self) -> Vec<Arc<Table>> {
-        self.inner.listing.read().databases.values().flat_map(BTreeMap::values).cloned().collect()
+        self.inner.directory.listing.read().databases.values().flat_map(BTreeMap::values).cloned().collect()
     }
 
     pub fn table(&self, name: &TableName) -> Result<Arc<Table>> {
-        let listing = self.inner.listing.read();
+        let listing = self.inner.directory.listing.read();
         let database = listing.database(&name.database)?;
         listing.namesake(name).cloned().ok_or_else(|| {
             let hint = names::suggestion(&name.table, listing.databases[database].keys().map(String::as_str));
@@ -137,6 +133,57 @@ impl Engine {
 
     pub fn stats(&self) -> EngineStats {
         self.inner.context.stats()
+    }
+
+    pub fn store_stats(&self) -> StoreStats {
+        self.inner.context.store.requests()
+    }
+
+    /// Also a table that is not published yet, in a cluster.
+    pub fn table_by_id(&self, id: u64) -> Result<Arc<Table>> {
+        self.inner.directory.table(id)
+    }
+}
+
+/// For a node of a cluster.
+impl Engine {
+    pub fn is_clustered(&self) -> bool {
+        self.inner.context.clustered
+    }
+
+    /// The catalog's newest entry that this node has. It means the same on all nodes.
+    pub fn catalog_number(&self) -> u64 {
+        self.inner.context.catalog_number.load(Ordering::Acquire)
+    }
+
+    pub async fn reach_catalog(&self, number: u64) -> Result<()> {
+        self.member()?.reach_catalog(number).await
+    }
+
+    /// Takes in every change to the catalog that was stored before the call. It blocks.
+    pub fn refresh_catalog(&self) -> Result<()> {
+        self.member()?.refresh_catalog()
+    }
+
+    /// Marks the store as a cluster's, for good. A leader does so before it admits any node. It blocks.
+    pub fn claim_store(&self) -> Result<()> {
+        self.member()?.claim_store()
+    }
+
+    pub fn board(&self) -> Board {
+        Board(Arc::clone(&self.inner.context))
+    }
+
+    /// Answers a request from [`crate::Peers::call`].
+    pub async fn answer(&self, request: Bytes) -> Result<Bytes> {
+        self.member()?.answer(request).await
+    }
+
+    fn member(&self) -> Result<&Arc<Member>> {
+        match &self.inner.mode {
+            Mode::Cluster(member) => Ok(member),
+            Mode::Alone(_) => Err(Error::unsupported("this node is not part of a cluster")),
+        }
     }
 }
 
@@ -157,47 +204,21 @@ impl Inner {
     fn stop(&self) {
         self.context.stopping.store(true, Ordering::Relaxed);
         self.registry.wake_background();
-        self.log.stop();
+        let shards = self.registry.all();
+        match &self.mode {
+            Mode::Alone(group) => group.stop(),
+            Mode::Cluster(member) => member.stop(),
+        }
         for thread in self.threads.lock().drain(..) {
             let _ = thread.join();
         }
-        drop(self.catalog.lock());
-        let tables = self.registry.all();
-        tables.iter().for_each(|table| table.wait_idle());
-        // Once the tables are forgotten, a trim would take the whole log for flushed; none runs after this.
-        drop(self.log.chain.lock());
-        tables.iter().for_each(|table| self.registry.forget(table.id()));
+        drop(self.directory.journal.lock());
+        shards.iter().for_each(|shard| shard.wait_idle());
+        shards.iter().for_each(|shard| shard.release());
+        if self.context.clustered {
+            // Its tables point back to it.
+            drop(std::mem::take(&mut *self.directory.listing.write()));
+        }
         self.locks.lock().clear();
     }
-}
-
-impl Listing {
-    fn new(catalog: &Catalog, registry: &Registry) -> Self {
-        let mut databases: BTreeMap<_, BTreeMap<_, _>> =
-            catalog.databases.iter().map(|name| (name.clone(), BTreeMap::new())).collect();
-        for entry in &catalog.tables {
-            databases
-                .entry(entry.database.clone())
-                .or_default()
-                .extend(registry.get(entry.id).map(|table| (entry.name.clone(), table)));
-        }
-        Self { databases }
-    }
-
-    fn database(&self, name: &str) -> Result<&str> {
-        let (stored, _) = lookup(&self.databases, name).ok_or_else(|| {
-            let hint = names::suggestion(name, self.databases.keys().map(String::as_str));
-            Error::not_found(format!("database '{name}' not found{hint}"))
-        })?;
-        Ok(stored)
-    }
-
-    /// The table with this name, in whatever case.
-    fn namesake(&self, name: &TableName) -> Option<&Arc<Table>> {
-        Some(lookup(lookup(&self.databases, &name.database)?.1, &name.table)?.1)
-    }
-}
-
-fn lookup<'a, T>(named: &'a BTreeMap<String, T>, name: &str) -> Option<(&'a String, &'a T)> {
-    named.get_key_value(name).or_else(|| named.iter().find(|(stored, _)| names::same_ignoring_case(stored, name)))
 }

@@ -24,7 +24,7 @@ use tickwell_model::{Error, TableSchema};
 pub(crate) use self::reader::{Caching, Footer};
 pub(crate) use self::writer::{Origin, RunWriter};
 use crate::context::{Context, next_uid};
-use crate::manifest::{FileMeta, file_key};
+use crate::manifest::{FileMeta, ShardId};
 
 /// A file of a table. Once obsolete, it is deleted when its last reader lets go.
 pub(crate) struct DataFile {
@@ -33,13 +33,47 @@ pub(crate) struct DataFile {
     pub key: String,
     context: Arc<Context>,
     obsolete: AtomicBool,
+    /// Whether it is deleted once obsolete.
+    private: AtomicBool,
+    _run: Option<Arc<OpenRun>>,
+}
+
+/// Tells a cluster's sweeps that the files of a run are not garbage, though nothing may name them.
+pub(crate) struct OpenRun {
+    context: Arc<Context>,
+    name: String,
+}
+
+impl OpenRun {
+    fn begin(context: &Arc<Context>) -> Arc<Self> {
+        let name = format!("{:016x}", uuid::Uuid::new_v4().as_u64_pair().0 ^ uuid::Uuid::new_v4().as_u64_pair().1);
+        context.open_runs.lock().insert(name.clone());
+        Arc::new(Self { context: Arc::clone(context), name })
+    }
+}
+
+impl Drop for OpenRun {
+    fn drop(&mut self) {
+        self.context.open_runs.lock().remove(&self.name);
+    }
 }
 
 impl DataFile {
     /// A file that the manifest or the log names.
-    pub fn new(context: &Arc<Context>, table: u64, meta: FileMeta) -> Arc<Self> {
-        let key = file_key(table, &meta.name);
-        Arc::new(Self { uid: next_uid(), meta, key, context: Arc::clone(context), obsolete: AtomicBool::new(false) })
+    pub fn new(context: &Arc<Context>, shard: ShardId, meta: FileMeta) -> Arc<Self> {
+        Self::of_run(context, shard, meta, None)
+    }
+
+    fn of_run(context: &Arc<Context>, shard: ShardId, meta: FileMeta, run: Option<Arc<OpenRun>>) -> Arc<Self> {
+        let (obsolete, private) = (AtomicBool::new(run.is_some()), AtomicBool::new(true));
+        let key = shard.file_key(&meta.name);
+        Arc::new(Self { uid: next_uid(), meta, key, context: Arc::clone(context), obsolete, private, _run: run })
+    }
+
+    /// For a file that its shard has no more use for. Other nodes' queries may, so a cluster leaves it to the sweep.
+    pub fn retire(&self) {
+        self.private.store(!self.context.clustered, Relaxed);
+        self.set_obsolete(true);
     }
 
     /// A new file is obsolete until something durable names it.
@@ -56,7 +90,10 @@ impl Drop for DataFile {
     fn drop(&mut self) {
         if *self.obsolete.get_mut() {
             self.context.cache.forget(self.uid);
-            self.context.store.discard(&self.key);
+            self.context.store.evict(&self.key);
+            if *self.private.get_mut() {
+                self.context.store.discard(&self.key);
+            }
         }
     }
 }

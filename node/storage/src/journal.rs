@@ -3,23 +3,25 @@
 //!
 //! Creating the next number is what commits a change, so two processes can never both believe that theirs was made.
 
+mod shared;
+
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tickwell_model::Result;
 
-use crate::context::Context;
+use crate::context::{Context, unique_name};
 use crate::envelope::{Format, from_json, to_json};
 use crate::store::{Claim, missing, taken_over};
 
-const EDITS_PER_CHECKPOINT: u64 = 16;
 /// How often a starting process tries to get in between the entries of the one that it replaces.
 const TAKEOVER_ATTEMPTS: usize = 8;
 
 pub(crate) trait Journaled: Clone + Serialize + DeserializeOwned {
     type Edit: Serialize + DeserializeOwned;
     const FORMAT: Format;
+    const EDITS_PER_CHECKPOINT: u64 = 16;
 
     fn apply(&mut self, edit: &Self::Edit);
 
@@ -46,6 +48,8 @@ enum Body<S, E> {
 pub(crate) struct Journal<S> {
     context: Arc<Context>,
     prefix: String,
+    /// Tells our entries from those of a successor, which may be in this very process.
+    writer: String,
     value: S,
     /// The oldest entry that has not been deleted.
     oldest: u64,
@@ -58,13 +62,19 @@ pub(crate) struct Journal<S> {
 impl<S: Journaled> Journal<S> {
     /// A journal with no entries yet.
     pub fn empty(context: &Arc<Context>, prefix: String, value: S) -> Self {
-        Self { context: Arc::clone(context), prefix, value, oldest: 1, number: 0, needs_checkpoint: true }
+        let (context, writer) = (Arc::clone(context), unique_name());
+        Self { context, prefix, writer, value, oldest: 1, number: 0, needs_checkpoint: true }
     }
 
     /// Reads a journal, if it has entries. In a bucket it also adds one, which fences the last writer.
     pub fn open(context: &Arc<Context>, prefix: &str) -> Result<Option<Self>> {
         for _ in 0..TAKEOVER_ATTEMPTS {
-            let Some(mut journal) = Self::load(context, prefix)? else { return Ok(None) };
+            let loaded = Self::load(context, prefix);
+            // The last writer may have just made a checkpoint, and deleted what was listed.
+            let raced = loaded.is_err() && context.store.is_shared();
+            let Some(mut journal) = (if raced { Self::load(context, prefix) } else { loaded })? else {
+                return Ok(None);
+            };
             if !context.store.is_shared() || journal.try_commit(None, false)? {
                 return Ok(Some(journal));
             }
@@ -76,21 +86,33 @@ impl<S: Journaled> Journal<S> {
     pub fn load(context: &Arc<Context>, prefix: &str) -> Result<Option<Self>> {
         let numbers = numbers(context, prefix)?;
         let (Some(&oldest), Some(&number)) = (numbers.first(), numbers.last()) else { return Ok(None) };
-        let mut edits = Vec::new();
-        for at in (1..=number).rev() {
-            let key = entry_key(prefix, at);
-            let entry = context.store.read(&key, None).and_then(|bytes| Self::decode(&bytes));
-            match entry.map_err(|error| context.store.blame(&key, error))?.body {
-                Body::Edit(edit) => edits.push(edit),
-                Body::Checkpoint(mut value) => {
-                    edits.iter().rev().for_each(|edit| value.apply(edit));
-                    value.check().map_err(|error| context.store.blame(prefix, error))?;
-                    let (context, prefix) = (Arc::clone(context), prefix.to_owned());
-                    return Ok(Some(Self { context, prefix, value, oldest, number, needs_checkpoint: false }));
-                }
+        let value = Self::read_up_to(context, prefix, number, None)?;
+        Ok(Some(Self { oldest, number, needs_checkpoint: false, ..Self::empty(context, prefix.to_owned(), value) }))
+    }
+
+    /// The value at entry `number`, from the last checkpoint or else from the one `known` at an earlier entry.
+    fn read_up_to(context: &Context, prefix: &str, number: u64, known: Option<(u64, &S)>) -> Result<S> {
+        let (mut edits, mut at) = (Vec::new(), number);
+        let mut value = loop {
+            if let Some((_, value)) = known.filter(|(known, _)| *known == at) {
+                break value.clone();
             }
-        }
-        Err(context.store.blame(&entry_key(prefix, 0), missing()))
+            let key = entry_key(prefix, at);
+            let object = if at == 0 { Err(missing()) } else { context.store.read(&key, None) };
+            match object.and_then(|bytes| Self::decode(&bytes)).map_err(|error| context.store.blame(&key, error))?.body
+            {
+                Body::Edit(edit) => edits.push(edit),
+                Body::Checkpoint(value) => break value,
+            }
+            at -= 1;
+        };
+        edits.iter().rev().for_each(|edit| value.apply(edit));
+        value.check().map_err(|error| context.store.blame(prefix, error))?;
+        Ok(value)
+    }
+
+    fn encode(writer: String, body: Body<&S, &S::Edit>) -> Result<bytes::Bytes> {
+        Ok(S::FORMAT.wrap(&[&to_json(&Entry { writer, body })?, b"\n"]))
     }
 
     fn decode(object: &bytes::Bytes) -> Result<Entry<S, S::Edit>> {
@@ -133,14 +155,13 @@ impl<S: Journaled> Journal<S> {
         loop {
             let number = self.number + 1;
             let edit =
-                edit.filter(|_| !self.needs_checkpoint && (urgent || number - self.oldest < EDITS_PER_CHECKPOINT));
-            let entry =
-                Entry { writer: context.writer.clone(), body: edit.map_or(Body::Checkpoint(&next), Body::Edit) };
-            let (key, object) = (entry_key(&self.prefix, number), S::FORMAT.wrap(&[&to_json(&entry)?, b"\n"]));
+                edit.filter(|_| !self.needs_checkpoint && (urgent || number - self.oldest < S::EDITS_PER_CHECKPOINT));
+            let object = Self::encode(self.writer.clone(), edit.map_or(Body::Checkpoint(&next), Body::Edit))?;
+            let key = entry_key(&self.prefix, number);
             self.needs_checkpoint = true;
             match if urgent { context.store.claim_urgently(&key, &object) } else { context.store.claim(&key, &object) }?
             {
-                Claim::Lost(found) if Self::decode(&found).is_ok_and(|entry| entry.writer == context.writer) => {
+                Claim::Lost(found) if Self::decode(&found).is_ok_and(|entry| entry.writer == self.writer) => {
                     self.number = number
                 }
                 Claim::Lost(_) => return Ok(false),
@@ -174,7 +195,11 @@ fn entry_key(prefix: &str, number: u64) -> String {
 }
 
 fn numbers(context: &Context, prefix: &str) -> Result<Vec<u64>> {
+    Ok(numbers_of(prefix, &context.store.list(prefix)?))
+}
+
+fn numbers_of(prefix: &str, keys: &[String]) -> Vec<u64> {
     let number =
         |key: &String| key.strip_prefix(prefix)?.strip_prefix('/').filter(|name| name.len() == 20)?.parse().ok();
-    Ok(context.store.list(prefix)?.iter().filter_map(number).collect())
+    keys.iter().filter_map(number).collect()
 }

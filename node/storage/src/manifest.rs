@@ -16,13 +16,47 @@ pub(crate) fn table_prefix(table: u64) -> String {
     format!("{TABLES_PREFIX}/{table}")
 }
 
-/// Every table has the one shard 0.
-pub(crate) fn manifest_prefix(table: u64) -> String {
-    format!("{}/0/manifest", table_prefix(table))
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct ShardId {
+    pub table: u64,
+    pub shard: u32,
 }
 
-pub(crate) fn file_key(table: u64, name: &str) -> String {
-    format!("{}/0/data/{name}", table_prefix(table))
+/// What a key under [`TABLES_PREFIX`] holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Object {
+    Data,
+    Manifest,
+}
+
+impl ShardId {
+    pub fn manifest_prefix(self) -> String {
+        format!("{}/{}/manifest", table_prefix(self.table), self.shard)
+    }
+
+    pub fn data_prefix(self) -> String {
+        format!("{}/{}/data", table_prefix(self.table), self.shard)
+    }
+
+    pub fn file_key(self, name: &str) -> String {
+        format!("{}/{name}", self.data_prefix())
+    }
+
+    /// Whose a key is, if it is one that Tickwell would write. Other people's files are left alone.
+    pub fn of_key(key: &str) -> Option<(Self, Object)> {
+        let [TABLES_PREFIX, table, shard, folder, name] = key.split('/').collect::<Vec<_>>()[..] else { return None };
+        let is_data = |(stem, extension): (&str, &str)| {
+            ["parquet", "deletes"].contains(&extension)
+                && stem.find('-') == Some(16)
+                && stem.chars().all(|c| c == '-' || c.is_ascii_hexdigit())
+        };
+        let object = match folder {
+            "data" if name.split_once('.').is_some_and(is_data) => Object::Data,
+            "manifest" if name.len() == 20 && name.parse::<u64>().is_ok() => Object::Manifest,
+            _ => return None,
+        };
+        Some((Self { table: table.parse().ok()?, shard: shard.parse().ok()? }, object))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,7 +68,7 @@ pub(crate) enum Kind {
 }
 
 /// A place in the order of all writes: the write's sequence number, and the piece of it. A write's deletes are part 0
-/// and its rows count from part 1. A row's `__ord` is its part in the high 32 bits and, in the low, its number among
+/// and its rows count from part 1; no two shards share a part. A row's `__ord` is its part in the high 32 bits and, in the low, its number among
 /// the rows of that part with the same series and time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Version {
@@ -43,6 +77,16 @@ pub(crate) struct Version {
 }
 
 impl Version {
+    /// The part of a write's rows that is a shard's `piece`, counted from 0.
+    pub fn part_of(piece: u32, shard: u32, shards: u32) -> u32 {
+        1 + piece * shards + shard
+    }
+
+    /// The shard of the row that has this `__ord`.
+    pub fn shard_of(ord: u64, shards: u32) -> u32 {
+        ((ord >> 32) as u32).wrapping_sub(1) % shards
+    }
+
     pub fn first_ord(self) -> u64 {
         u64::from(self.part) << 32
     }
@@ -94,9 +138,10 @@ pub(crate) struct AppliedKey {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
-    /// The files contain every log record of this table up to this number.
+    /// The files contain every log record of this shard up to this number.
     pub flushed_seq: u64,
     pub files: Vec<FileMeta>,
+    /// Only in the shard that lies with the table's log.
     pub idempotency_keys: VecDeque<AppliedKey>,
 }
 

@@ -31,11 +31,13 @@ const SHARED_LAYOUT_SERIES: u64 = 200_000;
 /// A table caches this many layouts of files, and as many that include its memtable.
 const LAYOUT_SLOTS: u8 = 16;
 
-/// A table as it was at one moment. It keeps that moment's files from being deleted.
+/// A table, or some of its shards, as it was at one moment. It keeps that moment's files from being deleted.
 #[derive(Clone)]
 pub struct Snapshot {
     pub(crate) context: Arc<Context>,
     pub(crate) table_uid: u64,
+    /// A hash of the shards that it covers.
+    pub(crate) shards: u32,
     pub(crate) schema: Arc<TableSchema>,
     pub(crate) files: Arc<Vec<Arc<DataFile>>>,
     pub(crate) layers: Vec<Arc<Layer>>,
@@ -76,7 +78,7 @@ impl Snapshot {
     }
 
     fn layout(&self, slot: u8, base: Option<&Layout>, segments: &[Segment]) -> Result<Arc<Layout>> {
-        let key = Key { owner: self.table_uid, item: Item::Layout { slot } };
+        let key = Key { owner: self.table_uid, item: Item::Layout { shards: self.shards, slot } };
         if let Some(layout) =
             self.context.cache.get::<Layout>(key).filter(|layout| layout.describes(&self.schema, segments))
         {

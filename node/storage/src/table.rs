@@ -1,175 +1,123 @@
-//! One table: its files and memtables, and the applying of log records to them.
+//! A table as its users see it, on any node. Its rows are in its shards, and its writes are ordered by its log group.
 
-mod compact;
 mod conform;
-mod flush;
-mod plan;
-mod rewrite;
+mod definition;
+mod report;
+mod split;
 mod write;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::Instant;
 
-use hashbrown::HashMap;
-use parking_lot::Mutex;
-use tickwell_model::{Error, Result, TableName, TableSchema, TimeRange, types};
-use tokio::sync::OwnedRwLockWriteGuard;
+use serde::{Deserialize, Serialize};
+use tickwell_model::{Error, Result, TableName, TableSchema};
 
-pub(crate) use self::plan::Goal;
+pub(crate) use self::definition::{Definition, live_range, ticks};
+pub use self::report::{FileInfo, ShardReport, TableStats};
+use self::write::Exclusion;
 pub use self::write::{Write, WriteReport};
-use crate::context::{Context, blocking, next_uid};
+use crate::cluster::{Admission, Member};
+use crate::context::blocking;
 use crate::engine::Registry;
 use crate::file::DataFile;
-use crate::journal::Journal;
-use crate::log::{Applied, Log, Record};
-use crate::manifest::{AppliedKey, Kind, Manifest, REMEMBERED_KEYS, Version};
-use crate::memtable::Memtable;
+use crate::group::{Account, Group};
+use crate::log::{Applied, Commit, Part, Record};
+use crate::manifest::{AppliedKey, table_prefix};
 use crate::read::Snapshot;
+use crate::shard::{Goal, Shard, snapshot};
 
-/// A file with writes from before and after a staged write can be compacted only with all of that one's files at once.
-const MAX_STRADDLED_FILES: usize = 4;
-/// When flushes fall behind, no more than this many flushes' worth is sorted as one: an array holds only 2 GiB of text.
-const MAX_SORTED_FLUSHES: usize = 4;
-
-/// Locks are taken in this order: `gate`, `compacting`, `flushing`, `manifest`, the log's chain, `state`.
 pub struct Table {
-    id: u64,
-    uid: u64,
-    context: Arc<Context>,
-    log: Arc<Log>,
+    pub(crate) definition: Arc<Definition>,
     registry: Arc<Registry>,
-    /// Commits share it; UPDATE, DELETE and TRUNCATE hold it alone, so that nothing changes under what they read.
-    gate: Arc<tokio::sync::RwLock<()>>,
-    compacting: Mutex<()>,
-    flushing: Mutex<()>,
-    /// Above zero while something waits to remove the table's files, which makes compacting them pointless.
-    removals: AtomicUsize,
-    manifest: Mutex<Journal<Manifest>>,
-    manifest_number: AtomicU64,
-    state: Mutex<State>,
+    home: Home,
 }
 
-struct State {
-    name: TableName,
-    schema: Arc<TableSchema>,
-    /// Those in the manifest, and those staged since.
-    files: Arc<Vec<Arc<DataFile>>>,
-    rows: Memtable,
-    deletes: Memtable,
-    last_seq: u64,
-    /// What has been applied since the last flush began.
-    unflushed: Option<Unflushed>,
-    /// The first record of the flush in progress.
-    flushing_from: Option<u64>,
-    keys: HashMap<String, AppliedKey>,
-    key_order: VecDeque<String>,
-    dropped: bool,
+/// Where a table's log and shards are.
+pub(crate) enum Home {
+    Here { group: Arc<Group>, account: Arc<Account> },
+    Cluster(Arc<Member>),
 }
 
-struct Unflushed {
-    first_seq: u64,
-    since: Instant,
-    bytes: usize,
-    staged: Vec<Arc<DataFile>>,
-    keys: Vec<AppliedKey>,
+/// A version of each shard, all of one moment: a write is in all of its shards' versions or in none.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cut {
+    pub(crate) shards: Vec<ShardCut>,
 }
 
-/// What the background work needs to know of a table's unflushed writes.
-pub(crate) struct Backlog {
-    pub since: Instant,
-    pub bytes: usize,
-    pub staged: bool,
-}
-
-#[derive(Clone, Debug)]
-pub struct FileInfo {
-    /// The full path or URL.
-    pub path: String,
-    /// "rows" or "deletes".
-    pub kind: &'static str,
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct ShardCut {
+    pub version: u64,
     pub rows: u64,
-    pub bytes: u64,
-    pub series: u64,
-    pub time: TimeRange,
-    pub min_seq: u64,
-    pub max_seq: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct TableStats {
-    pub files: u64,
-    pub file_rows: u64,
-    pub file_bytes: u64,
-    pub memtable_rows: u64,
-    pub memtable_bytes: u64,
+impl Cut {
+    /// About how many rows a shard has; 0 only if it was never written.
+    pub fn row_estimate(&self, shard: u32) -> u64 {
+        self.shards.get(shard as usize).map_or(0, |cut| cut.rows.max(u64::from(cut.version > 0)))
+    }
+
+    pub(crate) fn version(&self, shard: u32) -> Result<u64> {
+        let cut = self.shards.get(shard as usize);
+        cut.map(|cut| cut.version).ok_or_else(|| Error::internal(format!("the table has no shard {shard}")))
+    }
+
+    /// The table's last write.
+    pub(crate) fn newest(&self) -> u64 {
+        self.shards.iter().map(|cut| cut.version).max().unwrap_or(0)
+    }
 }
 
 impl Table {
-    pub(crate) fn new(
-        registry: &Arc<Registry>,
-        log: &Arc<Log>,
-        id: u64,
-        name: TableName,
-        schema: TableSchema,
-        manifest: Journal<Manifest>,
-    ) -> Arc<Self> {
-        let (context, stored) = (&registry.context, manifest.value());
-        let mut state = State {
-            name,
-            schema: Arc::new(schema),
-            files: Arc::new(stored.files.iter().map(|meta| DataFile::new(context, id, meta.clone())).collect()),
-            rows: Memtable::new(Kind::Rows),
-            deletes: Memtable::new(Kind::Deletes),
-            last_seq: stored.flushed_seq,
-            unflushed: None,
-            flushing_from: None,
-            keys: HashMap::new(),
-            key_order: VecDeque::new(),
-            dropped: false,
-        };
-        stored.idempotency_keys.iter().for_each(|applied| state.remember(applied.clone()));
-        Arc::new(Self {
-            id,
-            uid: next_uid(),
-            context: Arc::clone(context),
-            log: Arc::clone(log),
-            registry: Arc::clone(registry),
-            gate: Arc::default(),
-            compacting: Mutex::default(),
-            flushing: Mutex::default(),
-            removals: AtomicUsize::new(0),
-            manifest_number: AtomicU64::new(manifest.number()),
-            manifest: Mutex::new(manifest),
-            state: Mutex::new(state),
-        })
+    pub(crate) fn new(registry: &Arc<Registry>, definition: Arc<Definition>, home: Home) -> Arc<Self> {
+        Arc::new(Self { definition, registry: Arc::clone(registry), home })
     }
 
     pub fn id(&self) -> u64 {
-        self.id
+        self.definition.id
     }
 
     pub fn name(&self) -> TableName {
-        self.state.lock().name.clone()
+        self.definition.name()
     }
 
     pub fn schema(&self) -> Arc<TableSchema> {
-        Arc::clone(&self.state.lock().schema)
+        self.definition.schema()
     }
 
-    /// The table now, with every acknowledged write.
-    pub fn snapshot(&self) -> Snapshot {
-        let state = &mut *self.state.lock();
-        Snapshot {
-            context: Arc::clone(&self.context),
-            table_uid: self.uid,
-            schema: Arc::clone(&state.schema),
-            files: Arc::clone(&state.files),
-            layers: [state.rows.seal(&state.schema), state.deletes.seal(&state.schema)].concat(),
-            memtable_rows: state.rows.rows() as u64,
-            live: live_range(&state.schema),
+    pub fn log_group(&self) -> u32 {
+        self.definition.group
+    }
+
+    /// The slot whose holder holds a shard.
+    pub fn slot_of(&self, shard: u32) -> u32 {
+        match &self.home {
+            Home::Here { .. } => 0,
+            Home::Cluster(member) => member.slot_of(&self.definition, shard),
         }
+    }
+
+    /// The table now, with every acknowledged write. In a cluster no one node has that: see [`Self::cut`].
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        match &self.home {
+            Home::Here { account, .. } => Ok(snapshot(&self.registry.context, &self.definition, account.contents())),
+            Home::Cluster(_) => Err(Error::internal("a cluster's tables are read shard by shard")),
+        }
+    }
+
+    /// The versions that hold every write acknowledged before the call.
+    pub async fn cut(&self) -> Result<Cut> {
+        match &self.home {
+            Home::Here { account, .. } => Ok(account.cut()),
+            Home::Cluster(member) => member.cut(&self.definition, false).await,
+        }
+    }
+
+    /// Some shards that this node of a cluster holds, as of a recent cut.
+    pub async fn snapshot_at(&self, cut: &Cut, shards: &[u32]) -> Result<Snapshot> {
+        let Home::Cluster(member) = &self.home else {
+            return Err(Error::internal("a standalone node keeps no earlier versions"));
+        };
+        let contents = member.contents_at(&self.definition, cut, shards).await?;
+        Ok(snapshot(&self.registry.context, &self.definition, contents))
     }
 
     /// Starts an atomic write of any size.
@@ -178,137 +126,116 @@ impl Table {
     }
 
     /// Starts a write that no other commit to this table can overtake: a snapshot taken now stays current until it ends.
+    /// In a cluster a failover can let one past, and then this write fails.
     pub async fn write_exclusive(self: &Arc<Self>) -> Write {
         Write::new(self, Some(self.exclude_writes().await))
     }
 
-    /// A failed write that took effect later would change the table as surely as a new one.
-    async fn exclude_writes(&self) -> Result<OwnedRwLockWriteGuard<()>> {
-        let alone = Arc::clone(&self.gate).write_owned().await;
-        self.log.settle().await.map(|()| alone)
+    async fn exclude_writes(&self) -> Result<Exclusion> {
+        match &self.home {
+            Home::Here { group, account } => {
+                let alone = Arc::clone(&account.gate).write_owned().await;
+                // A failed write that took effect later would change the table as surely as a new one.
+                group.log.settle().await.map(|()| Exclusion::Gate { _alone: alone })
+            }
+            Home::Cluster(member) => member.hold(&self.definition).await.map(Exclusion::Hold),
+        }
     }
 
     /// Moves everything written so far into files.
-    pub async fn flush(self: &Arc<Self>) -> Result<()> {
-        let table = Arc::clone(self);
-        blocking(move || table.flush_now()).await
+    pub async fn flush(&self) -> Result<()> {
+        match &self.home {
+            Home::Here { .. } => self.each_shard(Shard::flush_now).await,
+            Home::Cluster(member) => member.flush(&self.definition).await,
+        }
     }
 
     /// Flushes, then rewrites the files until none holds a duplicate, a deleted or expired row, or a dropped column.
-    pub async fn compact(self: &Arc<Self>) -> Result<()> {
-        let table = Arc::clone(self);
-        blocking(move || table.flush_now().and_then(|()| table.compact_now(Goal::Tidy))).await
+    pub async fn compact(&self) -> Result<()> {
+        self.flush().await?;
+        self.compact_for(Goal::Tidy).await
     }
 
-    pub async fn truncate(self: &Arc<Self>) -> Result<()> {
-        let (table, alone) = (Arc::clone(self), self.exclude_writes().await?);
-        blocking(move || table.truncate_now().inspect(|()| drop(alone))).await
+    /// One round of the compaction that the engine otherwise does by itself in the background.
+    pub async fn upkeep(&self) -> Result<()> {
+        self.compact_for(Goal::Upkeep).await
     }
 
-    pub fn files(&self) -> Vec<FileInfo> {
-        let files = Arc::clone(&self.state.lock().files);
-        let describe = |file: &Arc<DataFile>| {
-            let summary = file.meta.summary;
-            FileInfo {
-                path: self.context.store.locate(&file.key),
-                kind: if summary.kind == Kind::Rows { "rows" } else { "deletes" },
-                rows: summary.rows,
-                bytes: file.meta.bytes,
-                series: summary.series,
-                time: summary.time,
-                min_seq: summary.oldest.seq,
-                max_seq: summary.newest.seq,
+    async fn compact_for(&self, goal: Goal) -> Result<()> {
+        match &self.home {
+            Home::Here { .. } => self.each_shard(move |shard| shard.compact_now(goal)).await,
+            Home::Cluster(member) => member.compact(&self.definition, goal).await,
+        }
+    }
+
+    pub async fn truncate(&self) -> Result<()> {
+        if matches!(self.home, Home::Here { .. }) && self.definition.shards == 1 {
+            let alone = self.exclude_writes().await?;
+            return self.each_shard(move |shard| shard.truncate_now().inspect(|()| _ = &alone)).await;
+        }
+        let mut parts: Vec<Part> = (0..self.definition.shards).map(Part::empty).collect();
+        parts.iter_mut().for_each(|part| part.header.truncate = true);
+        let record = Record { table: self.id(), idempotency_key: None, stamp: None, parts, inserted: 0, deleted: 0 };
+        self.commit(record, Vec::new(), None, None).await?;
+        self.flush().await.unwrap_or_else(|error| tracing::warn!("{error}; the truncated files go with a later flush"));
+        Ok(())
+    }
+
+    /// Logs a record. `staged_under` is this node's admission to the cluster when it began to stage the files.
+    async fn commit(
+        &self,
+        record: Record,
+        staged: Vec<Arc<DataFile>>,
+        staged_under: Option<Admission>,
+        exclusion: Option<Exclusion>,
+    ) -> Result<Option<AppliedKey>> {
+        let applied = match (&self.home, exclusion) {
+            (Home::Here { group, account }, exclusion) => {
+                let guard: Box<dyn Send> = match exclusion {
+                    Some(alone) => Box::new(alone),
+                    None => Box::new(Arc::clone(&account.gate).read_owned().await),
+                };
+                group.log.commit(Commit { record, staged, guard, condition: None }).await?
+            }
+            (Home::Cluster(member), exclusion) => {
+                // A copy of the record may be under way long after this, so only the sweep can tell unused files.
+                staged.iter().for_each(|file| file.set_obsolete(false));
+                let hold = if let Some(Exclusion::Hold(hold)) = &exclusion { Some(hold) } else { None };
+                member.commit(&self.definition, record, staged_under, hold).await?
             }
         };
-        files.iter().map(describe).collect()
-    }
-
-    pub fn stats(&self) -> TableStats {
-        let state = self.state.lock();
-        let metas = || state.files.iter().map(|file| &file.meta);
-        TableStats {
-            files: state.files.len() as u64,
-            file_rows: metas().filter(|meta| meta.summary.kind == Kind::Rows).map(|meta| meta.summary.rows).sum(),
-            file_bytes: metas().map(|meta| meta.bytes).sum(),
-            memtable_rows: state.rows.rows() as u64,
-            memtable_bytes: state.unflushed.as_ref().map_or(0, |unflushed| unflushed.bytes as u64),
+        match applied {
+            Applied::Fresh => Ok(None),
+            Applied::Repeat(earlier) => Ok(Some(earlier)),
+            Applied::Skipped => Err(self.definition.gone()),
+            Applied::Refused(error) => Err(error),
         }
     }
 
-    pub(crate) fn apply(&self, seq: u64, record: Record) -> Applied {
-        let state = &mut *self.state.lock();
-        if state.dropped || seq <= state.last_seq {
-            return Applied::Skipped;
+    /// The shards that are open on this node.
+    fn shards(&self) -> Vec<Arc<Shard>> {
+        match &self.home {
+            Home::Here { account, .. } => account.shards(),
+            Home::Cluster(_) => self.registry.all().into_iter().filter(|shard| shard.id.table == self.id()).collect(),
         }
-        if let Some(earlier) = record.idempotency_key.as_ref().and_then(|key| state.keys.get(key)) {
-            return Applied::Repeat(earlier.clone());
+    }
+
+    async fn each_shard(&self, work: impl Fn(&Shard) -> Result<()> + Send + 'static) -> Result<()> {
+        let shards = self.shards();
+        blocking(move || shards.iter().try_for_each(|shard| work(shard))).await
+    }
+
+    /// For a table that the catalog does not list. A cluster's sweep deletes its objects; otherwise this does.
+    pub(crate) fn destroy(&self) {
+        let context = &self.registry.context;
+        if let Home::Here { group, account } = &self.home {
+            account.shards().iter().for_each(|shard| shard.destroy());
+            group.remove(self.id());
+            context.store.prune(&table_prefix(self.id()));
+            group.log.trim();
+            context.store.keep_reserve();
         }
-        state.last_seq = seq;
-        let applied =
-            record.idempotency_key.map(|key| AppliedKey { key, inserted: record.inserted, deleted: record.deleted });
-        applied.iter().for_each(|applied| state.remember(applied.clone()));
-        let fresh =
-            || Unflushed { first_seq: seq, since: Instant::now(), bytes: 0, staged: Vec::new(), keys: Vec::new() };
-        let unflushed = state.unflushed.get_or_insert_with(fresh);
-        unflushed.keys.extend(applied);
-        let bytes: usize = record.deletes.iter().chain(&record.rows).map(|batch| batch.bytes()).sum();
-        unflushed.bytes += bytes;
-        self.context.memtables_bytes.fetch_add(bytes, Relaxed);
-        record.deletes.into_iter().for_each(|batch| state.deletes.append(batch, Version { seq, part: 0 }));
-        record.rows.into_iter().for_each(|batch| state.rows.append(batch, Version { seq, part: 1 }));
-        let most = self.context.thresholds.flush_bytes.saturating_mul(MAX_SORTED_FLUSHES).max(1);
-        if record.files.len() > MAX_STRADDLED_FILES || unflushed.bytes / most > (unflushed.bytes - bytes) / most {
-            [&mut state.rows, &mut state.deletes].into_iter().for_each(|memtable| memtable.cut(&state.schema));
-        }
-        for mut meta in record.files {
-            (meta.summary.oldest.seq, meta.summary.newest.seq) = (seq, seq);
-            let file = DataFile::new(&self.context, self.id, meta);
-            unflushed.staged.push(Arc::clone(&file));
-            Arc::make_mut(&mut state.files).push(file);
-        }
-        if unflushed.bytes >= self.context.thresholds.flush_bytes {
-            self.registry.wake_background();
-        }
-        Applied::Fresh
-    }
-
-    pub(crate) fn oldest_unflushed(&self) -> Option<u64> {
-        self.state.lock().oldest_unflushed()
-    }
-
-    pub(crate) fn backlog(&self) -> Option<Backlog> {
-        let state = self.state.lock();
-        state.unflushed.as_ref().map(|unflushed| Backlog {
-            since: unflushed.since,
-            bytes: unflushed.bytes,
-            staged: !unflushed.staged.is_empty(),
-        })
-    }
-
-    pub(crate) fn manifest_number(&self) -> u64 {
-        self.manifest_number.load(Relaxed)
-    }
-
-    pub(crate) fn check_manifest_reaches(&self, number: u64) -> Result<()> {
-        self.manifest.lock().check_reaches(number)
-    }
-
-    pub(crate) fn file_keys(&self) -> Vec<String> {
-        self.state.lock().files.iter().map(|file| file.key.clone()).collect()
-    }
-
-    pub(crate) fn redefine(&self, name: TableName, schema: TableSchema) {
-        let mut state = self.state.lock();
-        (state.name, state.schema) = (name, Arc::new(schema));
-    }
-
-    /// Returns once the flush and the compaction in progress have ended.
-    pub(crate) fn wait_idle(&self) {
-        drop((self.compacting.lock(), self.flushing.lock()));
-    }
-
-    fn gone(&self) -> Error {
-        Error::not_found(format!("table {} has been dropped", self.name()))
+        context.cache.forget(self.definition.uid);
     }
 }
 
@@ -316,35 +243,4 @@ impl std::fmt::Debug for Table {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Table({})", self.name())
     }
-}
-
-impl State {
-    /// The first record that is not yet in the manifest.
-    fn oldest_unflushed(&self) -> Option<u64> {
-        self.flushing_from.or(self.unflushed.as_ref().map(|unflushed| unflushed.first_seq))
-    }
-
-    fn remember(&mut self, applied: AppliedKey) {
-        self.key_order.push_back(applied.key.clone());
-        self.keys.insert(applied.key.clone(), applied);
-        if self.key_order.len() > REMEMBERED_KEYS {
-            self.key_order.pop_front().and_then(|oldest| self.keys.remove(&oldest));
-        }
-    }
-}
-
-/// A duration in steps of the time column, rounded up.
-fn ticks(schema: &TableSchema, ms: u64) -> Option<i64> {
-    let tick_ns = types::tick_ns(&schema.time_column()?.data_type)?;
-    Some((u128::from(ms) * 1_000_000).div_ceil(tick_ns as u128).try_into().unwrap_or(i64::MAX))
-}
-
-/// The times that have not expired. The clock decides, never the newest row, so a row from the future expires nothing.
-fn live_range(schema: &TableSchema) -> TimeRange {
-    let earliest = || {
-        let (ttl_ms, tick_ns) = (schema.options().ttl_ms?, types::tick_ns(&schema.time_column()?.data_type)?);
-        let earliest_ns = (i128::from(chrono::Utc::now().timestamp_millis()) - i128::from(ttl_ms)) * 1_000_000;
-        i64::try_from(earliest_ns.div_euclid(i128::from(tick_ns))).ok()
-    };
-    TimeRange::new(earliest().unwrap_or(i64::MIN), i64::MAX)
 }

@@ -1,24 +1,30 @@
-//! Changes to the catalog. Each is one journal entry, checked and committed under the catalog's lock.
+//! Changes to the catalog. Each is one journal entry, decided on the entry before it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tickwell_model::{
     Alteration, DEFAULT_DATABASE, Error, ErrorKind, Result, TableName, TableSchema, TableSpec, names,
 };
 
-use super::{Engine, Inner, Listing};
+use super::{Engine, Inner, Listing, Mode};
 use crate::Table;
 use crate::catalog::{Catalog, Change, TableEntry};
 use crate::context::blocking;
-use crate::journal::Journal;
-use crate::manifest::{Manifest, ManifestEdit, manifest_prefix};
+use crate::table::{Definition, Home};
 
 const RESERVED_DATABASES: [&str; 3] = ["system", "information_schema", "pg_catalog"];
+
+/// Chooses the changes to make, which may be none. In a cluster it is asked again whenever another change gets in first.
+pub(crate) trait Decide: Fn(&Listing, &Catalog) -> Result<Vec<Change>> + Send + Sync + 'static {}
+
+impl<F: Fn(&Listing, &Catalog) -> Result<Vec<Change>> + Send + Sync + 'static> Decide for F {}
 
 /// A table that can be written but not yet found by name. Unless it is published, dropping this deletes it.
 pub struct NewTable {
     table: Arc<Table>,
+    entry: TableEntry,
+    engine: Arc<Inner>,
     published: bool,
     runtime: tokio::runtime::Handle,
 }
@@ -31,9 +37,14 @@ impl NewTable {
 
 impl Drop for NewTable {
     fn drop(&mut self) {
-        if !self.published {
-            let table = Arc::clone(&self.table);
-            self.runtime.spawn_blocking(move || table.destroy());
+        let table = Arc::clone(&self.table);
+        match &self.engine.mode {
+            _ if self.published => {}
+            Mode::Alone(_) => drop(self.runtime.spawn_blocking(move || table.destroy())),
+            Mode::Cluster(member) => {
+                let (member, id) = (Arc::clone(member), table.id());
+                self.runtime.spawn(async move { member.drop_unpublished(move |entry| entry.id == id).await });
+            }
         }
     }
 }
@@ -46,7 +57,7 @@ impl Engine {
             let mut taken = catalog.databases.iter().map(String::as_str).chain(RESERVED_DATABASES);
             match taken.find(|other| names::same_ignoring_case(other, &name)) {
                 Some(other) => Err(Error::new(ErrorKind::AlreadyExists, format!("database '{other}' already exists"))),
-                None => Ok(vec![Change::CreateDatabase(name)]),
+                None => Ok(vec![Change::CreateDatabase(name.clone())]),
             }
         })
         .await
@@ -54,9 +65,9 @@ impl Engine {
 
     pub async fn drop_database(&self, name: &str, cascade: bool) -> Result<()> {
         let name = name.to_owned();
-        self.change(move |inner, catalog| {
-            let name = inner.listing.read().database(&name)?.to_owned();
-            let tables = catalog.tables.iter().filter(|entry| entry.database == name);
+        self.change(move |listing, catalog| {
+            let name = listing.database(&name)?.to_owned();
+            let tables = catalog.published().filter(|entry| entry.database == name);
             let mut changes: Vec<Change> = tables.map(|entry| Change::DropTable(entry.id)).collect();
             if name == DEFAULT_DATABASE {
                 return Err(Error::invalid(format!("the default database '{name}' cannot be dropped")));
@@ -73,46 +84,79 @@ impl Engine {
     }
 
     pub async fn create_table(&self, name: TableName, spec: TableSpec) -> Result<Arc<Table>> {
-        let name = self.inner.new_name(name)?;
-        if let Some(existing) = self.inner.listing.read().namesake(&name) {
+        if let Some(existing) = self.inner.directory.listing.read().namesake(&name) {
             return Err(exists(&existing.name()));
         }
-        self.publish_table(self.prepare_table(name, spec).await?, false).await
+        if !self.is_clustered() {
+            return self.publish_table(self.prepare_table(name, spec).await?, false).await;
+        }
+        let entry = self.new_entry(&name, spec)?;
+        let id = entry.id;
+        self.change(move |listing, _| publication(listing, &entry, false)).await?;
+        self.table_by_id(id)
+    }
+
+    fn new_entry(&self, name: &TableName, spec: TableSpec) -> Result<TableEntry> {
+        let (name, schema) = (self.inner.directory.listing.read().new_name(name)?, TableSchema::new(spec)?);
+        // The log may still hold records of tables that were never published, so an id must not come twice.
+        let id = (uuid::Uuid::new_v4().as_u64_pair().1 & ((1 << 52) - 1)) | (1 << 52);
+        Ok(match &self.inner.mode {
+            Mode::Alone(_) => TableEntry::new(id, name, schema),
+            Mode::Cluster(member) => member.place_table(id, name, schema),
+        })
     }
 
     /// A table to fill before anyone can see it, which makes creating and filling it one atomic step.
     pub async fn prepare_table(&self, name: TableName, spec: TableSpec) -> Result<NewTable> {
-        let (inner, runtime) = (Arc::clone(&self.inner), tokio::runtime::Handle::current());
-        let (name, schema) = (inner.new_name(name)?, TableSchema::new(spec)?);
-        blocking(move || {
-            // The log may still hold records of tables that were never published, so an id must not come twice.
-            let id = (uuid::Uuid::new_v4().as_u64_pair().1 & ((1 << 52) - 1)) | (1 << 52);
-            let mut manifest = Journal::empty(&inner.context, manifest_prefix(id), Manifest::default());
-            manifest.commit(&ManifestEdit::default())?;
-            let table = Table::new(&inner.registry, &inner.log, id, name, schema, manifest);
-            inner.registry.add(&table);
-            Ok(NewTable { table, published: false, runtime })
-        })
-        .await
+        let (engine, runtime) = (Arc::clone(&self.inner), tokio::runtime::Handle::current());
+        let entry = self.new_entry(&name, spec)?;
+        let new = move |table, entry| NewTable { table, entry, engine, published: false, runtime };
+        let (registry, definition) = (Arc::clone(&self.inner.registry), Definition::new(&entry));
+        match &self.inner.mode {
+            Mode::Alone(group) => {
+                let group = Arc::clone(group);
+                blocking(move || {
+                    let account = group.add(&definition)?;
+                    let home = Home::Here { group, account: Arc::clone(&account) };
+                    let new = new(Table::new(&registry, definition, home), entry);
+                    account.home.confirm_manifest().map(|()| new)
+                })
+                .await
+            }
+            Mode::Cluster(member) => {
+                let hidden = TableEntry { filled_by: Some(member.admission()?), ..entry.clone() };
+                // It exists before its entry does, so that a caller who gives up meanwhile leaves nothing behind.
+                let mut new = new(Table::new(&registry, definition, Home::Cluster(Arc::clone(member))), entry);
+                self.change(move |_, _| Ok(vec![Change::PutTable(hidden.clone())])).await?;
+                new.table = self.table_by_id(new.entry.id)?;
+                Ok(new)
+            }
+        }
     }
 
     pub async fn publish_table(&self, mut new: NewTable, replace: bool) -> Result<Arc<Table>> {
+        let (table, entry) = (Arc::clone(&new.table), new.entry.clone());
+        if self.is_clustered() {
+            self.change(move |listing, _| match listing.by_id.contains_key(&entry.id) {
+                true => publication(listing, &entry, replace),
+                false => {
+                    Err(Error::unavailable("this node lost its lease while it filled the table; nothing is stored"))
+                }
+            })
+            .await?;
+            new.published = true;
+            return Ok(table);
+        }
         let inner = Arc::clone(&self.inner);
         blocking(move || {
-            let (table, mut attempted) = (Arc::clone(&new.table), false);
-            let outcome = inner.change(|inner, _| {
-                let name = inner.new_name(table.name())?;
-                let mut changes = match inner.listing.read().namesake(&name) {
-                    Some(existing) if replace => vec![Change::DropTable(existing.id())],
-                    Some(existing) => return Err(exists(&existing.name())),
-                    None => Vec::new(),
-                };
-                changes.push(Change::PutTable(TableEntry::new(table.id(), name, (*table.schema()).clone())));
-                attempted = true;
-                Ok(changes)
-            });
+            let attempted = AtomicBool::new(false);
+            let decide = |listing: &Listing, _: &Catalog| {
+                publication(listing, &entry, replace).inspect(|_| attempted.store(true, Relaxed))
+            };
+            let outcome = inner.change_alone(decide, Some(&table));
             // An entry whose put failed may be in the store all the same, and then its table must be.
-            new.published = attempted && !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::DiskFull);
+            let refused = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::DiskFull);
+            new.published = attempted.into_inner() && !refused;
             drop(new);
             outcome.map(|()| table)
         })
@@ -123,23 +167,24 @@ impl Engine {
     pub async fn alter_table(&self, table: &Table, changes: Vec<Alteration>) -> Result<()> {
         let (id, name) = (table.id(), table.name());
         // Older rows are given a new column's value block by block, and a whole memtable is one block.
-        let adds = changes.iter().any(|change| matches!(change, Alteration::AddColumn(_)));
-        let long = table.stats().memtable_rows > self.inner.context.thresholds.block_rows as u64;
-        if let Some(table) = self.inner.registry.get(id).filter(|_| adds && long) {
-            table.flush().await?;
+        if changes.iter().any(|change| matches!(change, Alteration::AddColumn(_))) {
+            let most = self.inner.registry.context.thresholds.block_rows as u64;
+            if table.reports(false).await?.iter().any(|report| report.stats.memtable_rows > most) {
+                table.flush().await?;
+            }
         }
         self.change(move |_, catalog| {
             let entry = entry(catalog, id, &name)?;
-            Ok(vec![Change::PutTable(TableEntry { schema: entry.schema.altered(changes)?, ..entry.clone() })])
+            Ok(vec![Change::PutTable(TableEntry { schema: entry.schema.altered(changes.clone())?, ..entry.clone() })])
         })
         .await
     }
 
     pub async fn rename_table(&self, table: &Table, to: TableName) -> Result<()> {
         let (id, name) = (table.id(), table.name());
-        self.change(move |inner, catalog| {
-            let (entry, to) = (entry(catalog, id, &name)?, inner.new_name(to)?);
-            match inner.listing.read().namesake(&to).filter(|existing| existing.id() != id) {
+        self.change(move |listing, catalog| {
+            let (entry, to) = (entry(catalog, id, &name)?, listing.new_name(&to)?);
+            match listing.namesake(&to).filter(|existing| existing.id() != id) {
                 Some(existing) => Err(exists(&existing.name())),
                 None => {
                     Ok(vec![Change::PutTable(TableEntry { database: to.database, name: to.table, ..entry.clone() })])
@@ -156,51 +201,52 @@ impl Engine {
 
     async fn change(
         &self,
-        decide: impl FnOnce(&Inner, &Catalog) -> Result<Vec<Change>> + Send + 'static,
+        decide: impl Fn(&Listing, &Catalog) -> Result<Vec<Change>> + Send + Sync + 'static,
     ) -> Result<()> {
         let inner = Arc::clone(&self.inner);
-        blocking(move || inner.change(decide)).await
+        match &self.inner.mode {
+            Mode::Alone(_) => blocking(move || inner.change_alone(decide, None)).await,
+            Mode::Cluster(member) => member.change_catalog(decide).await,
+        }
     }
 }
 
 impl Inner {
-    fn change(&self, decide: impl FnOnce(&Self, &Catalog) -> Result<Vec<Change>>) -> Result<()> {
-        let mut catalog = self.catalog.lock();
-        let changes = decide(self, catalog.value())?;
+    /// `new` is the table that the changes publish.
+    fn change_alone(
+        &self,
+        decide: impl FnOnce(&Listing, &Catalog) -> Result<Vec<Change>>,
+        new: Option<&Arc<Table>>,
+    ) -> Result<()> {
+        let mut catalog = self.directory.journal.lock();
+        let changes = decide(&self.directory.listing.read(), catalog.value())?;
         let only_drops = changes.iter().all(|change| matches!(change, Change::DropTable(_) | Change::DropDatabase(_)));
         if only_drops { catalog.commit_urgently(&changes) } else { catalog.commit(&changes) }?;
-        let mut dropped = Vec::new();
-        for change in changes {
-            match change {
-                Change::PutTable(entry) => self
-                    .registry
-                    .get(entry.id)
-                    .into_iter()
-                    .for_each(|table| table.redefine(entry.table_name(), entry.schema.clone())),
-                Change::DropTable(id) => dropped.extend(self.registry.get(id)),
-                Change::CreateDatabase(_) | Change::DropDatabase(_) => {}
-            }
-        }
-        *self.listing.write() = Listing::new(catalog.value(), &self.registry);
-        self.registry.catalog_number.store(catalog.number(), Relaxed);
-        self.version.fetch_add(1, Release);
+        let dropped = self.directory.publish(&self.registry.context, &catalog, |_| new.cloned());
         drop(catalog);
         dropped.iter().for_each(|table| table.destroy());
-        self.log.trim();
+        if let Mode::Alone(group) = &self.mode {
+            group.log.trim();
+        }
         Ok(())
     }
+}
 
-    /// A checked name, with its database spelt as it is stored.
-    fn new_name(&self, name: TableName) -> Result<TableName> {
-        names::check("table", &name.table)?;
-        Ok(TableName::new(self.listing.read().database(&name.database)?, name.table))
-    }
+/// The changes that give a table its name.
+fn publication(listing: &Listing, entry: &TableEntry, replace: bool) -> Result<Vec<Change>> {
+    let name = listing.new_name(&entry.table_name())?;
+    let mut changes = match listing.namesake(&name) {
+        Some(existing) if replace => vec![Change::DropTable(existing.id())],
+        Some(existing) => return Err(exists(&existing.name())),
+        None => Vec::new(),
+    };
+    changes.push(Change::PutTable(TableEntry { database: name.database, ..entry.clone() }));
+    Ok(changes)
 }
 
 fn entry<'a>(catalog: &'a Catalog, id: u64, name: &TableName) -> Result<&'a TableEntry> {
     catalog
-        .tables
-        .iter()
+        .published()
         .find(|entry| entry.id == id)
         .ok_or_else(|| Error::not_found(format!("table {name} has been dropped")))
 }

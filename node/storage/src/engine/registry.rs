@@ -1,24 +1,22 @@
-//! All of an engine's tables by id, published or not, and the back-pressure that they share.
+//! All the shards that are open on this node, and the back-pressure that they share.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 use tickwell_model::{Error, ErrorKind, MemoryUse, Result};
 
-use crate::Table;
-use crate::context::Context;
-use crate::log::{Applied, Mark, Record, Tables};
+use crate::context::{Context, blocking};
+use crate::shard::Shard;
 
 /// How long a writer waits for other writes to release memory.
 const MEMORY_WAIT: Duration = Duration::from_secs(60);
 
 pub(crate) struct Registry {
     pub context: Arc<Context>,
-    tables: RwLock<BTreeMap<u64, Arc<Table>>>,
-    pub catalog_number: AtomicU64,
+    shards: RwLock<BTreeMap<u64, Arc<Shard>>>,
     staging_writes: Arc<AtomicUsize>,
     /// Writers that must flush queue here, rather than each on a blocking thread.
     relieving: tokio::sync::Mutex<()>,
@@ -36,24 +34,24 @@ impl Drop for Staging {
 
 impl Registry {
     pub fn new(context: &Arc<Context>) -> Arc<Self> {
-        let (tables, catalog_number, staging_writes, relieving, wake) = Default::default();
-        Arc::new(Self { context: Arc::clone(context), tables, catalog_number, staging_writes, relieving, wake })
+        let (shards, staging_writes, relieving, wake) = Default::default();
+        Arc::new(Self { context: Arc::clone(context), shards, staging_writes, relieving, wake })
     }
 
-    pub fn add(&self, table: &Arc<Table>) {
-        self.tables.write().insert(table.id(), Arc::clone(table));
+    pub fn add(&self, shard: &Arc<Shard>) {
+        self.shards.write().insert(shard.uid, Arc::clone(shard));
     }
 
-    pub fn forget(&self, id: u64) {
-        self.tables.write().remove(&id);
+    pub fn forget(&self, uid: u64) {
+        self.shards.write().remove(&uid);
     }
 
-    pub fn get(&self, id: u64) -> Option<Arc<Table>> {
-        self.tables.read().get(&id).cloned()
+    pub fn has(&self, uid: u64) -> bool {
+        self.shards.read().contains_key(&uid)
     }
 
-    pub fn all(&self) -> Vec<Arc<Table>> {
-        self.tables.read().values().cloned().collect()
+    pub fn all(&self) -> Vec<Arc<Shard>> {
+        self.shards.read().values().cloned().collect()
     }
 
     pub fn begin_staging(&self) -> Staging {
@@ -97,10 +95,12 @@ impl Registry {
             let largest = self
                 .all()
                 .into_iter()
-                .filter_map(|table| Some((table.backlog()?.bytes, table)))
+                .filter_map(|shard| Some((shard.backlog()?.bytes, shard)))
                 .max_by_key(|(bytes, _)| *bytes);
             match largest {
-                Some((bytes, table)) if memtables_full() || (writes_full() && bytes > 0) => table.flush().await?,
+                Some((bytes, shard)) if bytes > 0 && (memtables_full() || writes_full()) => {
+                    blocking(move || shard.flush_now()).await?;
+                }
                 _ => {
                     drop(turn);
                     tokio::time::sleep(Duration::from_millis(5)).await;
@@ -108,20 +108,5 @@ impl Registry {
             }
         }
         Ok(())
-    }
-}
-
-impl Tables for Registry {
-    fn apply(&self, seq: u64, record: Record) -> Applied {
-        self.get(record.table).map_or(Applied::Skipped, |table| table.apply(seq, record))
-    }
-
-    fn oldest_unflushed(&self) -> Option<u64> {
-        self.all().iter().filter_map(|table| table.oldest_unflushed()).min()
-    }
-
-    fn mark(&self) -> Mark {
-        let manifests = self.all().iter().map(|table| (table.id(), vec![table.manifest_number()])).collect();
-        Mark { catalog: self.catalog_number.load(Relaxed), manifests }
     }
 }

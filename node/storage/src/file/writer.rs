@@ -12,9 +12,9 @@ use tickwell_model::{ColumnId, Error, Result, TableSchema, TimeRange};
 
 use self::block::BlockEncoder;
 use self::builder::FileBuilder;
-use super::DataFile;
+use super::{DataFile, OpenRun};
 use crate::context::Context;
-use crate::manifest::{Kind, Summary, Version, file_key};
+use crate::manifest::{Kind, ShardId, Summary, Version};
 use crate::read::Run;
 use crate::series::SeriesKeys;
 use crate::store::Claim;
@@ -67,11 +67,11 @@ struct Stretch {
 
 pub(crate) struct RunWriter<'a> {
     context: &'a Arc<Context>,
-    table: u64,
+    shard: ShardId,
     schema: &'a TableSchema,
     series: &'a SeriesKeys,
     origin: Origin,
-    run: String,
+    run: Arc<OpenRun>,
     /// The columns that pushed runs have: all but the tags, in the order of their ids.
     columns: Vec<ColumnId>,
     /// The block being gathered. Neighbouring rows of the same arrays are joined, so they are not copied.
@@ -89,7 +89,7 @@ pub(crate) struct RunWriter<'a> {
 impl<'a> RunWriter<'a> {
     pub fn new(
         context: &'a Arc<Context>,
-        table: u64,
+        shard: ShardId,
         schema: &'a TableSchema,
         series: &'a SeriesKeys,
         origin: Origin,
@@ -100,11 +100,11 @@ impl<'a> RunWriter<'a> {
             .filter(|column| !column.tag && (origin.kind == Kind::Rows || schema.is_key(column)));
         Self {
             context,
-            table,
+            shard,
             schema,
             series,
             origin,
-            run: format!("{:016x}", uuid::Uuid::new_v4().as_u64_pair().0 ^ uuid::Uuid::new_v4().as_u64_pair().1),
+            run: OpenRun::begin(context),
             columns: [ColumnId::SEQ, ColumnId::ORD].into_iter().chain(stored.map(|column| column.id)).collect(),
             pending: Vec::new(),
             stretches: Vec::new(),
@@ -202,15 +202,17 @@ impl<'a> RunWriter<'a> {
         let Some(file) = self.file.take() else { return Ok(()) };
         // Tombstones are Parquet too, but a reader of `*.parquet` must not take them for rows.
         let extension = if self.origin.kind == Kind::Rows { "parquet" } else { "deletes" };
-        let name = format!("{}-{:04}.{extension}", self.run, self.written.len());
-        let (bytes, meta) = file.finish(self.schema, self.series, self.origin, name, self.run.clone())?;
-        let key = file_key(self.table, &meta.name);
+        let name = format!("{}-{:04}.{extension}", self.run.name, self.written.len());
+        let (bytes, meta) = file.finish(self.schema, self.series, self.origin, name, self.run.name.clone())?;
+        let key = self.shard.file_key(&meta.name);
         if let Claim::Lost(_) = self.context.store.claim(&key, &bytes)? {
             return Err(self.context.store.blame(&key, Error::internal("a new file's name is taken")));
         }
-        let file = DataFile::new(self.context, self.table, meta);
-        file.set_obsolete(true);
-        self.written.push(file);
+        // A cluster's staged file is read by its shard's holder, which is seldom this node.
+        if !(self.origin.staged && self.context.clustered) {
+            self.context.store.keep(&key, &bytes);
+        }
+        self.written.push(DataFile::of_run(self.context, self.shard, meta, Some(Arc::clone(&self.run))));
         Ok(())
     }
 

@@ -11,15 +11,19 @@ use bytes::Bytes;
 use tickwell_model::{Error, ErrorKind, Result};
 
 use super::Tables;
-use super::format::{Content, Encoded, Header, Mark, PREFIX, Position};
-use crate::context::Context;
+use super::format::{Content, Header, Mark, Position, Record, prefix};
+use crate::context::{Context, stopped, unique_name};
 use crate::envelope::corrupt;
 use crate::store::{Claim, missing, taken_over};
 
 const TAKEOVER_ATTEMPTS: usize = 64;
+/// A bucket answers slowly, but many requests at once.
+const PARALLEL_READS: usize = 16;
 
 pub(crate) struct Chain {
     context: Arc<Context>,
+    /// Tells our objects from those of a successor, which may be in this very process.
+    writer: String,
     next: Position,
     floor: u64,
     /// The objects other than seals, with their sizes.
@@ -27,15 +31,23 @@ pub(crate) struct Chain {
     /// Every object found at the start, until it is replayed.
     found: Vec<Position>,
     owned: bool,
+    /// Until then the tables lack records, and a mark would call those flushed.
+    replayed: bool,
     last_mark: Mark,
 }
 
 impl Chain {
     /// Finds the log's end. A bucket's log is taken over at once; a folder is locked, so its log is sealed only for the
     /// first write, and a node can start on a full disk.
-    pub fn open(context: &Arc<Context>) -> Result<Self> {
+    pub fn open(context: &Arc<Context>, group: u32) -> Result<Self> {
         for _ in 0..TAKEOVER_ATTEMPTS {
-            let mut chain = Self::find_end(context)?;
+            let found = positions(context, group)?;
+            let last = found.last().copied();
+            let mut chain = match Self::at_end(context, group, found) {
+                // The last owner has gone on, and trimmed what was listed.
+                Err(_) if context.store.is_shared() && positions(context, group)?.last() > last.as_ref() => continue,
+                chain => chain?,
+            };
             if !context.store.is_shared() || chain.seal()? {
                 return Ok(chain);
             }
@@ -46,15 +58,15 @@ impl Chain {
         ))
     }
 
-    fn find_end(context: &Arc<Context>) -> Result<Self> {
-        let found = positions(context)?;
-        let (mut next, mut floor) = (Position { epoch: 0, slot: 1 }, 1);
+    fn at_end(context: &Arc<Context>, group: u32, found: Vec<Position>) -> Result<Self> {
+        let (mut next, mut floor) = (Position { group, epoch: 0, slot: 1 }, 1);
         if let Some(&last) = found.last() {
             let (header, ..) = read(context, last)?;
             (next, floor) = (last.after(&header.content), header.floor);
         }
         let (objects, last_mark) = Default::default();
-        Ok(Self { context: Arc::clone(context), next, floor, objects, found, owned: false, last_mark })
+        let (context, writer) = (Arc::clone(context), unique_name());
+        Ok(Self { context, writer, next, floor, objects, found, owned: false, replayed: false, last_mark })
     }
 
     /// Whether any record or mark has ever been written.
@@ -79,8 +91,12 @@ impl Chain {
             return Ok(false);
         }
         // Had this process been paused, the slot may have been written and trimmed since. Then the seal ends nothing.
-        if self.context.store.is_shared() && positions(&self.context)?.last() > Some(&at) {
-            return Ok(false);
+        if self.context.store.is_shared() {
+            // Only now is the listing sure to be whole: one made while the last owner wrote may have gaps.
+            self.found = positions(&self.context, at.group)?;
+            if self.found.pop() != Some(at) {
+                return Ok(false);
+            }
         }
         (self.next, self.owned) = (at.after(&Content::Seal), true);
         Ok(true)
@@ -89,28 +105,27 @@ impl Chain {
     /// Applies every record from the floor on, and returns the last mark.
     pub fn replay(&mut self, tables: &dyn Tables) -> Result<Mark> {
         let (found, context) = (std::mem::take(&mut self.found), Arc::clone(&self.context));
-        let store = &context.store;
-        let mut expected = self.floor;
-        for (place, &at) in found.iter().enumerate() {
-            if at.slot < self.floor {
-                // The last object of an epoch is its seal; any other is left over from a trim.
-                if found.get(place + 1).is_some_and(|next| next.epoch == at.epoch) {
-                    self.objects.push_back((at, 0));
+        let (needless, needed) = found.split_at(found.partition_point(|at| at.slot < self.floor));
+        // The last object of an epoch is its seal; any other is left over from a trim.
+        let left_over = found.windows(2).take(needless.len()).filter(|pair| pair[0].epoch == pair[1].epoch);
+        self.objects.extend(left_over.map(|pair| (pair[0], 0)));
+        let mut expected = needed.first().map(|first| Position { slot: self.floor, ..*first });
+        for chunk in needed.chunks(if context.store.is_remote() { PARALLEL_READS } else { 1 }) {
+            for (&at, object) in chunk.iter().zip(read_all(&context, chunk)) {
+                if let Some(absent) = expected.filter(|expected| expected.slot != at.slot) {
+                    return Err(context.store.blame(&absent.key(), missing()));
                 }
-                continue;
+                let (header, payload, bytes) = object?;
+                let after = self.adopt(at, header, payload, bytes, tables);
+                expected = Some(after.map_err(|error| context.store.blame(&at.key(), error))?);
             }
-            if at.slot != expected {
-                let epoch = found[..place]
-                    .last()
-                    .filter(|before| before.slot >= self.floor)
-                    .map_or(at.epoch, |before| before.epoch);
-                return Err(store.blame(&Position { epoch, slot: expected }.key(), missing()));
-            }
-            let (header, payload, bytes) = read(&self.context, at)?;
-            expected =
-                self.adopt(at, header, payload, bytes, tables).map_err(|error| store.blame(&at.key(), error))?.slot;
         }
         Ok(self.last_mark.clone())
+    }
+
+    /// Allows puts, once the log is replayed and the tables are found whole.
+    pub fn accept(&mut self) {
+        self.replayed = true;
     }
 
     /// Takes in an object that is stored but not applied, and returns the position after it.
@@ -125,10 +140,13 @@ impl Chain {
         let after = at.after(&header.content);
         match header.content {
             Content::Seal => return Ok(after),
-            Content::Mark(mark) => self.last_mark = mark,
+            Content::Mark(mark) => {
+                tables.restore(&mark);
+                self.last_mark = mark;
+            }
             Content::Records(records) => {
                 for (record, seq) in records.into_iter().zip(at.slot..) {
-                    tables.apply(seq, record.decode(&self.context, &mut payload)?);
+                    tables.apply(seq, Record::decode(record, &mut payload)?)?;
                 }
             }
         }
@@ -137,19 +155,22 @@ impl Chain {
     }
 
     fn header(&self, content: Content) -> Header {
-        Header { writer: self.context.writer.clone(), slot: self.next.slot, floor: self.floor, content }
+        Header { writer: self.writer.clone(), slot: self.next.slot, floor: self.floor, content }
     }
 
     /// Makes records durable, and returns the first one's sequence number.
-    pub fn append(&mut self, records: &[&Encoded], tables: &dyn Tables) -> Result<u64> {
-        let payloads: Vec<&[u8]> = records.iter().map(|record| &record.payload[..]).collect();
+    pub fn append(&mut self, records: &[&Record], tables: &dyn Tables) -> Result<u64> {
+        let payloads: Vec<&[u8]> = records.iter().flat_map(|record| record.payloads()).collect();
         let describe =
-            |chain: &Self| chain.header(Content::Records(records.iter().map(|record| record.header.clone()).collect()));
+            |chain: &Self| chain.header(Content::Records(records.iter().map(|record| record.header()).collect()));
         Ok(self.put(describe, &payloads, tables)?.slot)
     }
 
     fn put(&mut self, describe: impl Fn(&Self) -> Header, payloads: &[&[u8]], tables: &dyn Tables) -> Result<Header> {
         self.context.check_running()?;
+        if !self.replayed {
+            return Err(stopped());
+        }
         if !self.owned && !self.seal()? {
             return Err(taken_over());
         }
@@ -166,7 +187,7 @@ impl Chain {
             // Our own put, reported as failed, may have arrived after all. Recovery would apply it, so we must.
             let (theirs, payload) =
                 Header::decode(&found).map_err(|error| self.context.store.blame(&at.key(), error))?;
-            if theirs.writer != self.context.writer {
+            if theirs.writer != self.writer {
                 return Err(taken_over());
             }
             self.next = self.adopt(at, theirs, payload, found.len(), tables)?;
@@ -193,11 +214,16 @@ impl Chain {
 
     /// Adds a mark, and deletes the objects that it makes needless.
     pub fn put_mark(&mut self, tables: &dyn Tables) -> Result<()> {
-        let mark = tables.mark();
-        let describe =
-            |chain: &Self| Header { floor: chain.highest_floor(tables), ..chain.header(Content::Mark(mark.clone())) };
+        // The floor comes first, so that the mark has every flush that the floor relies on.
+        let describe = |chain: &Self| {
+            let floor = chain.highest_floor(tables);
+            Header { floor, ..chain.header(Content::Mark(tables.mark())) }
+        };
         let header = self.put(describe, &[], tables)?;
-        (self.floor, self.last_mark) = (header.floor, mark);
+        self.floor = header.floor;
+        if let Content::Mark(mark) = header.content {
+            self.last_mark = mark;
+        }
         while let Some((at, _)) = self.objects.pop_front_if(|(at, _)| at.slot < header.floor) {
             self.context.store.discard(&at.key());
         }
@@ -210,8 +236,22 @@ impl Chain {
     }
 }
 
-fn positions(context: &Context) -> Result<Vec<Position>> {
-    Ok(context.store.list(PREFIX)?.iter().filter_map(|key| Position::parse(key)).collect())
+fn positions(context: &Context, group: u32) -> Result<Vec<Position>> {
+    Ok(context.store.list(&prefix(group))?.iter().filter_map(|key| Position::parse(group, key)).collect())
+}
+
+fn read_all(context: &Context, positions: &[Position]) -> Vec<Result<(Header, Bytes, usize)>> {
+    if let [only] = positions {
+        return vec![read(context, *only)];
+    }
+    std::thread::scope(|scope| {
+        let start = |at: &Position| {
+            let at = *at;
+            std::thread::Builder::new().spawn_scoped(scope, move || read(context, at))
+        };
+        let reads: Vec<_> = positions.iter().map(start).collect();
+        reads.into_iter().map(|read| read?.join().map_err(|_| Error::internal("reading the log failed"))?).collect()
+    })
 }
 
 /// An object's header, payload and size.

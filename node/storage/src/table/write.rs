@@ -1,7 +1,7 @@
 //! One atomic write. A small one becomes a log record. A large one is sorted and stored piece by piece while it arrives,
-//! and its record only names the files.
+//! and its record only names the files. Either way it is split by shard first.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,14 +10,17 @@ use tickwell_model::{Error, Result, TableSchema};
 use tokio::sync::OwnedRwLockWriteGuard;
 use tokio::task::JoinHandle;
 
-use super::Table;
 use super::conform::{self, Losses};
+use super::split::split;
+use super::{Home, Table};
 use crate::batch::Batch;
+use crate::cluster::{Admission, Hold};
 use crate::context::{blocking, joined};
 use crate::engine::Staging;
 use crate::file::DataFile;
-use crate::log::{Applied, Commit, Record};
-use crate::manifest::{AppliedKey, Kind, Version};
+use crate::log::{Batches, Part, Record};
+use crate::manifest::{AppliedKey, Kind, ShardId, Version};
+use crate::shard::write_sorted;
 use crate::sort::{Input, sort};
 
 const MAX_KEY_BYTES: usize = 255;
@@ -38,7 +41,7 @@ pub struct Write {
     table: Arc<Table>,
     schema: Arc<TableSchema>,
     /// If the table could not be had alone, the commit fails.
-    exclusive: Option<Result<OwnedRwLockWriteGuard<()>>>,
+    exclusive: Option<Result<Exclusion>>,
     key: Option<String>,
     rows: Side,
     deletes: Side,
@@ -46,21 +49,66 @@ pub struct Write {
     /// Set during every step, so that a write whose step failed or was abandoned cannot commit the rest.
     incomplete: bool,
     staging: Option<Staging>,
+    staged_under: Option<Admission>,
 }
+
+/// What keeps other commits out of a table.
+pub(super) enum Exclusion {
+    Gate { _alone: OwnedRwLockWriteGuard<()> },
+    Hold(Hold),
+}
+
+type StagingTask = JoinHandle<Result<Vec<Arc<DataFile>>>>;
 
 /// A write's rows, or its tombstones.
 #[derive(Default)]
 struct Side {
+    /// Of the batches that are not yet staged.
+    bytes: usize,
+    shards: BTreeMap<u32, Share>,
+    tasks: VecDeque<(u32, StagingTask)>,
+}
+
+/// What one shard gets of a side.
+#[derive(Default)]
+struct Share {
     count: u64,
     batches: Vec<Arc<Batch>>,
     bytes: usize,
-    parts: u32,
-    tasks: VecDeque<JoinHandle<Result<Vec<Arc<DataFile>>>>>,
+    /// How many have been staged.
+    pieces: u32,
     files: Vec<Arc<DataFile>>,
 }
 
+impl Side {
+    fn push(&mut self, shard: u32, batch: Batch) {
+        let share = self.shards.entry(shard).or_default();
+        (share.count, share.bytes) = (share.count + batch.rows() as u64, share.bytes + batch.bytes());
+        self.bytes += batch.bytes();
+        share.batches.push(Arc::new(batch));
+    }
+
+    fn count(&self) -> u64 {
+        self.shards.values().map(|share| share.count).sum()
+    }
+
+    /// Staging only the fullest makes files twice as large as staging all at once.
+    fn fullest(&self) -> u32 {
+        self.shards.iter().max_by_key(|(_, share)| share.bytes).map_or(0, |(shard, _)| *shard)
+    }
+
+    /// Takes in the files of the oldest tasks, for as long as they pass.
+    async fn collect(&mut self, is_wanted: impl Fn(&StagingTask) -> bool) -> Result<()> {
+        while let Some((shard, task)) = self.tasks.pop_front_if(|(_, task)| is_wanted(task)) {
+            let files = joined(task).await?;
+            self.shards.entry(shard).or_default().files.extend(files);
+        }
+        Ok(())
+    }
+}
+
 impl Write {
-    pub(super) fn new(table: &Arc<Table>, exclusive: Option<Result<OwnedRwLockWriteGuard<()>>>) -> Self {
+    pub(super) fn new(table: &Arc<Table>, exclusive: Option<Result<Exclusion>>) -> Self {
         let (rows, deletes, losses) = Default::default();
         Self {
             table: Arc::clone(table),
@@ -72,6 +120,7 @@ impl Write {
             losses,
             incomplete: false,
             staging: None,
+            staged_under: None,
         }
     }
 
@@ -100,53 +149,64 @@ impl Write {
 
     async fn add(&mut self, kind: Kind, batch: RecordBatch) -> Result<()> {
         let was_incomplete = std::mem::replace(&mut self.incomplete, true);
-        let context = Arc::clone(&self.table.context);
+        let context = Arc::clone(&self.table.registry.context);
         // Columns that are left out take as much room as the others.
         let row_bytes = self.schema.columns().len() * 8;
         let slice_rows = (context.thresholds.flush_bytes / row_bytes).clamp(1, SLICE_ROWS);
         for start in (0..batch.num_rows()).step_by(slice_rows) {
-            if self.table.registry.memory_is_short() && self.side(kind).bytes > INLINE_BYTES {
-                self.stage(kind).await?;
+            if self.table.registry.memory_is_short() {
+                self.stage_down_to(kind, INLINE_BYTES).await?;
             }
             self.table.registry.wait_for_memory(self.exclusive.is_some()).await?;
             let slice = batch.slice(start, slice_rows.min(batch.num_rows() - start));
             let small = slice.num_rows() * row_bytes < INLINE_BYTES;
             let conform = if kind == Kind::Rows { conform::rows } else { conform::tombstones };
             let (shared, schema) = (Arc::clone(&context), Arc::clone(&self.schema));
-            let work = move || conform(&shared, &schema, &slice);
-            let (coded, losses) = if small { work() } else { blocking(work).await }?;
+            let work = move || {
+                let (coded, losses) = conform(&shared, &schema, &slice)?;
+                Ok((coded.map(|coded| split(&shared, &schema, coded)).transpose()?, losses))
+            };
+            let (shares, losses) = if small { work() } else { blocking(work).await }?;
             self.losses.add(losses);
-            let side = self.side(kind);
-            if let Some(coded) = coded {
-                (side.count, side.bytes) = (side.count + coded.rows() as u64, side.bytes + coded.bytes());
-                side.batches.push(Arc::new(coded));
-            }
-            if side.bytes >= context.thresholds.flush_bytes {
-                self.stage(kind).await?;
-            }
+            shares.into_iter().flatten().for_each(|(shard, batch)| self.side(kind).push(shard, batch));
+            self.stage_down_to(kind, context.thresholds.flush_bytes.saturating_sub(1)).await?;
         }
         self.incomplete = was_incomplete;
         Ok(())
     }
 
-    /// Hands the batches gathered so far to a thread that sorts and stores them.
-    async fn stage(&mut self, kind: Kind) -> Result<()> {
-        let (table, schema) = (Arc::clone(&self.table), Arc::clone(&self.schema));
-        self.staging.get_or_insert_with(|| table.registry.begin_staging());
-        let permit = Arc::clone(&table.context.staging).acquire_owned().await.map_err(|_| crate::context::stopped())?;
-        let side = self.side(kind);
-        while let Some(task) = side.tasks.pop_front_if(|task| task.is_finished()) {
-            side.files.extend(joined(task).await?);
+    async fn stage_down_to(&mut self, kind: Kind, most_bytes: usize) -> Result<()> {
+        while self.side(kind).bytes > most_bytes {
+            let shard = self.side(kind).fullest();
+            self.stage(kind, shard).await?;
         }
-        (side.parts, side.bytes) = (side.parts + 1, 0);
-        let version = Version { seq: 0, part: if kind == Kind::Rows { side.parts } else { 0 } };
-        let inputs: Vec<Input> = side.batches.drain(..).map(|batch| Input::Written(batch, version)).collect();
-        side.tasks.push_back(tokio::task::spawn_blocking(move || {
+        Ok(())
+    }
+
+    /// Hands a shard's batches so far to a thread that sorts and stores them.
+    async fn stage(&mut self, kind: Kind, shard: u32) -> Result<()> {
+        let (context, schema) = (Arc::clone(&self.table.registry.context), Arc::clone(&self.schema));
+        self.staging.get_or_insert_with(|| self.table.registry.begin_staging());
+        if let (Home::Cluster(member), None) = (&self.table.home, &self.staged_under) {
+            self.staged_under = Some(member.admission()?);
+        }
+        let permit = Arc::clone(&context.staging).acquire_owned().await.map_err(|_| crate::context::stopped())?;
+        let id = ShardId { table: self.table.id(), shard };
+        let side = self.side(kind);
+        side.collect(JoinHandle::is_finished).await?;
+        let share = side.shards.entry(shard).or_default();
+        let part = if kind == Kind::Rows { Version::part_of(share.pieces, shard, schema.shards()) } else { 0 };
+        share.pieces += 1;
+        side.bytes -= std::mem::take(&mut share.bytes);
+        let inputs: Vec<Input> =
+            share.batches.drain(..).map(|batch| Input::Written(batch, Version { seq: 0, part })).collect();
+        let task = tokio::task::spawn_blocking(move || {
             let _permit = permit;
-            let sorted = sort(&table.context, &schema, kind, &inputs)?;
+            let sorted = sort(&context, &schema, kind, &inputs)?;
             drop(inputs);
-            table.write_sorted(&schema, sorted, true)
-        }));
+            write_sorted(&context, id, &schema, sorted, true)
+        });
+        side.tasks.push_back((shard, task));
         Ok(())
     }
 
@@ -156,13 +216,15 @@ impl Write {
             return Err(Error::invalid("nothing was stored, because a part of the write failed"));
         }
         let exclusive = self.exclusive.take().transpose()?;
-        let (table, context) = (Arc::clone(&self.table), Arc::clone(&self.table.context));
-        if let Some(earlier) = self.key.as_ref().and_then(|key| table.state.lock().keys.get(key).cloned()) {
+        let table = Arc::clone(&self.table);
+        if let (Home::Here { account, .. }, Some(key)) = (&table.home, &self.key)
+            && let Some(earlier) = account.home.applied_key(key)
+        {
             return Ok(repeated(&earlier));
         }
         let report = WriteReport {
-            inserted: self.rows.count,
-            deleted: self.deletes.count,
+            inserted: self.rows.count(),
+            deleted: self.deletes.count(),
             warnings: self.losses.warnings(&self.schema),
         };
         if report.inserted + report.deleted == 0 && self.key.is_none() {
@@ -170,48 +232,51 @@ impl Write {
         }
         let staged = self.finish_staging().await?;
         let small = self.rows.bytes + self.deletes.bytes < INLINE_BYTES;
+        // The home shard remembers the key, whether or not it gets a row.
+        let home = self.key.as_ref().map(|_| table.definition.home_shard());
+        let encode = move || parts(self.deletes, self.rows, home);
         let record = Record {
-            table: table.id,
+            table: table.id(),
             idempotency_key: self.key,
-            deletes: self.deletes.batches,
-            rows: self.rows.batches,
-            files: staged.iter().map(|file| file.meta.clone()).collect(),
+            stamp: None,
+            parts: if small { encode() } else { blocking(encode).await }?,
             inserted: report.inserted,
             deleted: report.deleted,
         };
-        let encode = move || Ok((record.encode()?, record));
-        let (encoded, record) = if small { encode() } else { blocking(encode).await }?;
-        let guard: Box<dyn Send> = match exclusive {
-            Some(alone) => Box::new(alone),
-            None => Box::new(Arc::clone(&table.gate).read_owned().await),
-        };
-        match table.log.commit(Commit { record, encoded, staged, guard }).await? {
-            Applied::Fresh => {
-                context.counters.rows_written.fetch_add(report.inserted, Relaxed);
-                Ok(report)
-            }
-            Applied::Repeat(earlier) => Ok(repeated(&earlier)),
-            Applied::Skipped => Err(table.gone()),
+        if let Some(earlier) = table.commit(record, staged, self.staged_under, exclusive).await? {
+            return Ok(repeated(&earlier));
         }
+        table.registry.context.counters.rows_written.fetch_add(report.inserted, Relaxed);
+        Ok(report)
     }
 
-    /// Stages whatever is too large for the log, or follows a staged part, and waits for all the files.
+    /// Stages whatever is too large for the log, or follows a staged piece, and waits for all the files.
     async fn finish_staging(&mut self) -> Result<Vec<Arc<DataFile>>> {
-        let (most, mut files) = (self.table.context.thresholds.logged_write_bytes, Vec::new());
+        let (most, mut files) = (self.table.registry.context.thresholds.logged_write_bytes, Vec::new());
         for kind in [Kind::Deletes, Kind::Rows] {
-            let side = self.side(kind);
-            if side.bytes > if side.parts > 0 { 0 } else { most } {
-                self.stage(kind).await?;
+            let begun = self.side(kind).shards.iter().filter(|(_, share)| share.pieces > 0 && share.bytes > 0);
+            for shard in begun.map(|(shard, _)| *shard).collect::<Vec<_>>() {
+                self.stage(kind, shard).await?;
             }
+            self.stage_down_to(kind, most).await?;
         }
         for side in [&mut self.deletes, &mut self.rows] {
-            files.append(&mut side.files);
-            for task in side.tasks.drain(..) {
-                files.extend(joined(task).await?);
-            }
+            side.collect(|_| true).await?;
+            files.extend(side.shards.values().flat_map(|share| share.files.iter().cloned()));
         }
         Ok(files)
     }
+}
+
+/// A part for each shard that gets anything, and for `home`.
+fn parts(mut deletes: Side, mut rows: Side, home: Option<u32>) -> Result<Vec<Part>> {
+    let shards: BTreeSet<u32> = deletes.shards.keys().chain(rows.shards.keys()).copied().chain(home).collect();
+    let part = |shard| {
+        let [deletes, rows] = [&mut deletes, &mut rows].map(|side| side.shards.remove(&shard).unwrap_or_default());
+        let files = deletes.files.iter().chain(&rows.files).map(|file| file.meta.clone()).collect();
+        Part::encode(shard, Batches { deletes: deletes.batches, rows: rows.batches }, files, rows.count)
+    };
+    shards.into_iter().map(part).collect()
 }
 
 fn repeated(earlier: &AppliedKey) -> WriteReport {

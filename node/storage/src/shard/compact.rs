@@ -6,27 +6,23 @@ use std::sync::atomic::Ordering::Relaxed;
 use hashbrown::HashSet;
 use tickwell_model::{Result, TableSchema, TimeRange};
 
+use super::Shard;
 use super::plan::{Goal, Planner};
-use super::{Table, live_range, ticks};
+use super::rewrite::{Mode, rewrite};
 use crate::file::{DataFile, Origin, columns_crc};
 use crate::manifest::{Kind, ManifestEdit};
 use crate::read::SeriesSet;
 use crate::segment::Segment;
+use crate::table::{live_range, ticks};
 
-impl Table {
-    /// One round of the compaction that the engine otherwise does by itself in the background.
-    pub async fn upkeep(self: &Arc<Self>) -> Result<()> {
-        let table = Arc::clone(self);
-        crate::context::blocking(move || table.compact_now(Goal::Upkeep)).await
-    }
-
-    pub(crate) fn compact_now(&self, goal: Goal) -> Result<()> {
+impl Shard {
+    pub fn compact_now(&self, goal: Goal) -> Result<()> {
         let one_compaction = self.compacting.lock();
         // Files that arrive meanwhile are newer than all of these, and can wait: so the work has an end.
         let mut files = self.flushed_files();
         let (mut finished, mut changed) = (HashSet::new(), false);
         loop {
-            let schema = self.schema();
+            let schema = self.definition.schema();
             let (live, options, thresholds) = (live_range(&schema), schema.options(), self.context.thresholds);
             let planner = Planner {
                 goal,
@@ -41,7 +37,8 @@ impl Table {
             let Some(job) = planner.next(&files.iter().map(|file| &file.meta).collect::<Vec<_>>()) else { break };
             let inputs: Vec<Arc<DataFile>> = job.inputs.iter().map(|place| Arc::clone(&files[*place])).collect();
             let outputs = self.replace(&inputs, if job.whole_group { live } else { TimeRange::ALL });
-            let outputs = outputs.map_err(|error| error.context(format_args!("cannot compact {}", self.name())))?;
+            let outputs =
+                outputs.map_err(|error| error.context(format_args!("cannot compact {}", self.definition.name())))?;
             let Some(outputs) = outputs else { continue };
             finished.extend(outputs.first().filter(|_| job.whole_group).map(|file| file.meta.run.clone()));
             let merged: HashSet<u64> = inputs.iter().map(|file| file.uid).collect();
@@ -51,7 +48,7 @@ impl Table {
         }
         drop(one_compaction);
         if changed {
-            self.log.trim();
+            self.trim_log();
         }
         Ok(())
     }
@@ -70,10 +67,10 @@ impl Table {
 
     /// Replaces `inputs` by their rows within `keep`, unless a longer TTL has meanwhile brought back earlier ones.
     fn replace(&self, inputs: &[Arc<DataFile>], keep: TimeRange) -> Result<Option<Vec<Arc<DataFile>>>> {
-        let _span = tracing::info_span!("compaction", table = %self.name(), files = inputs.len()).entered();
+        let _span = tracing::info_span!("compaction", table = %self.definition.name(), files = inputs.len()).entered();
         // Read after the inputs were chosen, so that it has every column that they have.
-        let outputs = self.merge(&self.schema(), inputs, keep)?;
-        if live_range(&self.schema()).min < keep.min {
+        let outputs = self.merge(&self.definition.schema(), inputs, keep)?;
+        if live_range(&self.definition.schema()).min < keep.min {
             return Ok(None);
         }
         let add = outputs.iter().map(|file| file.meta.clone()).collect();
@@ -112,6 +109,6 @@ impl Table {
             .map(Segment::open)
             .collect::<Result<_>>()?;
         let set = SeriesSet::over(&self.context, schema, segments, keep)?;
-        self.rewrite(schema, &set, origin, false)
+        rewrite(&self.context, self.id, schema, &set, origin, Mode::Merge { removals: &self.removals })
     }
 }

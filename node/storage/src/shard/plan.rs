@@ -19,7 +19,8 @@ const MAX_MERGED: usize = 32;
 const SMALL_ROWS: u64 = 32 << 10;
 const MAX_TOMBSTONE_FILES: usize = 8;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Goal {
     /// Keep reads fast and space bounded, while rewriting each row only a few times.
     Upkeep,

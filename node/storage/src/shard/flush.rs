@@ -1,15 +1,16 @@
-//! The changes to a table's files other than compaction: flushing, truncating, and removing the table.
+//! The changes to a shard's files other than compaction: flushing, truncating, and removing the table.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tickwell_model::{ErrorKind, Result, TableSchema};
 
-use super::{State, Table, Unflushed};
+use super::{Shard, State, Unflushed, flushed, write_sorted};
 use crate::context::guarded;
 use crate::file::DataFile;
-use crate::manifest::{ManifestEdit, table_prefix};
+use crate::manifest::ManifestEdit;
 use crate::memtable::Layer;
+use crate::store::taken_over;
 
 /// Everything that was applied up to one sequence number, set apart from later writes.
 struct Frozen {
@@ -23,55 +24,80 @@ struct Frozen {
 type Swap<'a> = (&'a [Arc<DataFile>], &'a [Arc<DataFile>]);
 
 impl State {
-    fn freeze(&mut self) -> Option<Frozen> {
+    fn freeze(&mut self, schema: Arc<TableSchema>) -> Option<Frozen> {
         let unflushed = self.unflushed.take()?;
         self.flushing_from = Some(unflushed.first_seq);
-        let layers = [self.rows.freeze(&self.schema), self.deletes.freeze(&self.schema)].concat();
-        Some(Frozen { seq: self.last_seq, schema: Arc::clone(&self.schema), layers, unflushed })
+        let layers = [self.rows.freeze(&schema), self.deletes.freeze(&schema)].concat();
+        Some(Frozen { seq: self.last_seq, schema, layers, unflushed })
     }
 }
 
-impl Table {
-    pub(crate) fn flush_now(&self) -> Result<()> {
+impl Shard {
+    /// The schema is read under the lock, so that it has the columns of every row.
+    fn freeze(&self) -> (Option<Frozen>, Arc<Vec<Arc<DataFile>>>) {
+        let mut state = self.state.lock();
+        (state.freeze(self.definition.schema()), Arc::clone(&state.files))
+    }
+
+    pub fn flush_now(&self) -> Result<()> {
         let one_flush = self.flushing.lock();
-        let frozen = self.state.lock().freeze();
+        let frozen = self.freeze().0;
         if let Some(frozen) = frozen {
-            let _span = tracing::info_span!("flush", table = %self.name()).entered();
+            let _span = tracing::info_span!("flush", table = %self.definition.name()).entered();
             let written = guarded(|| self.write_frozen(&frozen));
             self.thaw(Some(frozen), written.as_deref().ok().map(|files| (&[][..], files)));
-            written.map_err(|error| error.context(format_args!("cannot flush {}", self.name())))?;
+            written.map_err(|error| error.context(format_args!("cannot flush {}", self.definition.name())))?;
             self.context.counters.flushes.fetch_add(1, Relaxed);
             self.context.store.keep_reserve();
         }
         drop(one_flush);
-        self.log.trim();
+        self.trim_log();
         Ok(())
     }
 
     fn write_frozen(&self, frozen: &Frozen) -> Result<Vec<Arc<DataFile>>> {
         let mut files = Vec::new();
         for layer in &frozen.layers {
-            files.extend(self.write_sorted(&frozen.schema, layer.sorted(&self.context)?, false)?);
+            files.extend(write_sorted(&self.context, self.id, &frozen.schema, layer.sorted(&self.context)?, false)?);
         }
         let add = frozen.unflushed.staged.iter().chain(&files).map(|file| file.meta.clone()).collect();
         let edit = ManifestEdit {
             flushed_seq: Some(frozen.seq),
             add,
-            remove: Vec::new(),
+            remove: frozen.unflushed.truncated.iter().map(|file| file.meta.name.clone()).collect(),
             idempotency_keys: frozen.unflushed.keys.clone(),
         };
         self.commit_edit(&edit, &files)?;
         Ok(files)
     }
 
+    /// Adds an entry that changes nothing. It starts the manifest, or proves that no other holder has written it.
+    pub fn confirm_manifest(&self) -> Result<()> {
+        self.commit_edit(&ManifestEdit::default(), &[])
+    }
+
     /// Commits a manifest edit that adds the files `new`.
     pub(super) fn commit_edit(&self, edit: &ManifestEdit, new: &[Arc<DataFile>]) -> Result<()> {
+        if self.is_deposed() {
+            return Err(taken_over());
+        }
         let mut manifest = self.manifest.lock();
-        let outcome = if edit.add.is_empty() { manifest.commit_urgently(edit) } else { manifest.commit(edit) };
+        let outcome = if edit.add.is_empty() && manifest.number() > 0 {
+            manifest.commit_urgently(edit)
+        } else {
+            manifest.commit(edit)
+        };
         // An edit whose put failed may be in the store all the same, and then its files must be.
         let refused = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::DiskFull);
         new.iter().for_each(|file| file.set_obsolete(refused));
-        outcome.inspect(|()| self.manifest_number.store(manifest.number(), Relaxed))
+        match &outcome {
+            Ok(()) => {
+                self.manifest_number.store(manifest.number(), Relaxed);
+                *self.flushed.lock() = flushed(manifest.value());
+            }
+            Err(error) => _ = self.deposed.fetch_or(error.kind() == ErrorKind::Unavailable, Relaxed),
+        }
+        outcome
     }
 
     /// Ends a freeze. With `swap`, the frozen rows go and the first files give way to the second, all in one step.
@@ -84,6 +110,7 @@ impl Table {
         let Some(Frozen { mut unflushed, .. }) = frozen else { return };
         if swap.is_some() {
             self.context.memtables_bytes.fetch_sub(unflushed.bytes, Relaxed);
+            unflushed.truncated.iter().for_each(|file| file.retire());
             return;
         }
         if let Some(mut later) = state.unflushed.take() {
@@ -94,46 +121,38 @@ impl Table {
         state.unflushed = Some(unflushed);
     }
 
-    pub(super) fn truncate_now(&self) -> Result<()> {
-        self.remove_all(|frozen, files| {
+    /// Truncates without the log, and so also on a full disk. It is atomic only for a table of one shard.
+    pub fn truncate_now(&self) -> Result<()> {
+        self.remove_all(|frozen| {
             if self.state.lock().dropped {
-                return Err(self.gone());
+                return Err(self.definition.gone());
             }
             let edit = ManifestEdit {
                 flushed_seq: frozen.map(|frozen| frozen.seq),
                 add: Vec::new(),
-                remove: files.iter().map(|file| file.meta.name.clone()).collect(),
+                remove: self.manifest.lock().value().files.iter().map(|meta| meta.name.clone()).collect(),
                 idempotency_keys: frozen.map_or_else(Vec::new, |frozen| frozen.unflushed.keys.clone()),
             };
             self.commit_edit(&edit, &[])
         })?;
-        self.log.trim();
+        self.trim_log();
         self.context.store.keep_reserve();
         Ok(())
     }
 
-    /// Deletes all that is stored of a table which the catalog does not list. Files go when their readers end.
-    pub(crate) fn destroy(&self) {
+    /// Deletes all that is stored of a shard which the catalog does not list. Files go when their readers end.
+    pub fn destroy(&self) {
         self.state.lock().dropped = true;
-        let _ = self.remove_all(|_, _| Ok(()));
-        self.registry.forget(self.id);
+        let _ = self.remove_all(|_| Ok(()));
+        self.release();
         self.manifest.lock().delete_all();
-        self.context.cache.forget(self.uid);
-        self.context.store.prune(&table_prefix(self.id));
-        self.log.trim();
-        self.context.store.keep_reserve();
     }
 
-    /// Empties the table, if `record` succeeds.
-    fn remove_all(&self, record: impl FnOnce(Option<&Frozen>, &[Arc<DataFile>]) -> Result<()>) -> Result<()> {
-        self.removals.fetch_add(1, Relaxed);
-        let _idle = (self.compacting.lock(), self.flushing.lock());
-        self.removals.fetch_sub(1, Relaxed);
-        let (frozen, files) = {
-            let mut state = self.state.lock();
-            (state.freeze(), Arc::clone(&state.files))
-        };
-        let outcome = record(frozen.as_ref(), &files);
+    /// Empties the shard, if `record` succeeds.
+    fn remove_all(&self, record: impl FnOnce(Option<&Frozen>) -> Result<()>) -> Result<()> {
+        let _idle = self.interrupt();
+        let (frozen, files) = self.freeze();
+        let outcome = record(frozen.as_ref());
         self.thaw(frozen, outcome.is_ok().then_some((&files[..], &[][..])));
         outcome
     }
@@ -144,6 +163,6 @@ impl State {
     pub(super) fn replace_files(&mut self, old: &[Arc<DataFile>], new: &[Arc<DataFile>]) {
         let gone: hashbrown::HashSet<u64> = old.iter().map(|file| file.uid).collect();
         self.files = Arc::new(self.files.iter().filter(|file| !gone.contains(&file.uid)).chain(new).cloned().collect());
-        old.iter().for_each(|file| file.set_obsolete(true));
+        old.iter().for_each(|file| file.retire());
     }
 }
