@@ -14,14 +14,14 @@ DIST ?= dist
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := tickwell-$(VERSION)-$(shell uname -sm | tr 'A-Z ' 'a-z-')
 
-.PHONY: build test lint test-rust test-e2e bench package archive rust-tools venv
+.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults bench bench-cluster package archive rust-tools venv
 # Cargo already uses every core, and the tests expect a quiet machine.
 .NOTPARALLEL:
 
 build:
 	cargo build --locked --profile $(PROFILE)
 
-test: lint test-rust test-e2e
+test: lint test-rust test-e2e test-sql-cluster
 
 lint: rust-tools venv
 	cargo fmt --all --check
@@ -37,12 +37,25 @@ test-rust:
 test-e2e: build venv
 	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/pytest $(PYTEST_ARGS)
 
+# The SQL tests once more, through a cluster's compute node.
+test-sql-cluster: build venv
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/pytest --cluster e2e/test_sql* e2e/test_timeseries* e2e/test_pitfalls.py
+
+# About ten minutes, so `make test` has only a short run.
+FAULTS ?= 200
+SEED ?= 1
+test-faults: build venv
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/fault_run.py --faults $(FAULTS) --seed $(SEED)
+
 # The driver and its data generator are kept apart from the project: see docs/benchmark.md.
 BENCH ?= ../shared/bench
 bench: build
 	$(PYTHON) -m venv $(CACHE)/venv-bench
 	$(CACHE)/venv-bench/bin/pip install --quiet --disable-pip-version-check -r $(BENCH)/requirements.txt
 	TICKWELL_BIN="$(BINARY)" $(CACHE)/venv-bench/bin/python $(BENCH)/compare.py
+
+bench-cluster: build venv
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/cluster_benchmark.py $(BENCH) $(BENCH_ARGS)
 
 package: build archive
 
