@@ -147,9 +147,14 @@ class Cluster:
         return self[row["name"]]
 
     def holders(self, table: str) -> list[Member]:
-        """The node of each of a table's shards. The first also owns the table's log."""
+        """The node of each of a table's shards."""
         rows = self.sql(f"SELECT node FROM system.shards WHERE table_name = '{table}' ORDER BY shard")
         return [self[row["node"]] for row in rows]
+
+    def owner(self, table: str) -> Member:
+        """The node that commits a table's writes. One shard always lies with it."""
+        rows = self.sql(f"SELECT node, log_group FROM system.shards WHERE table_name = '{table}' ORDER BY shard")
+        return self[rows[rows[0]["log_group"] % len(rows)]["node"]]
 
     def empty(self) -> None:
         """Drops every table, and every database but `public`."""

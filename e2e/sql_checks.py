@@ -9,6 +9,7 @@ import duckdb
 import pyarrow as pa
 import pytest
 
+from cluster import Member
 from harness import Node, SqlError
 
 Rows = list[tuple[Any, ...]]
@@ -47,16 +48,26 @@ def comparable(answer: Rows, ordered: bool) -> Rows:
     return cleaned if ordered else sorted(cleaned, key=repr)
 
 
+def crash(node: Node) -> None:
+    """kill -9 and a restart of whatever holds the node's tables: itself, or all the data nodes of its cluster."""
+    if isinstance(node, Member):
+        for holder in node.cluster.data:
+            holder.kill()
+        node.cluster.revive()
+    else:
+        node.restart()
+
+
 def states(node: Node, table: str) -> Iterator[str]:
     """Takes a table from memory to the log's replay, to files, to compacted files, and through a second kill -9."""
     yield "as written"
-    node.restart()
+    crash(node)
     yield "replayed"
     node.sql(f"FLUSH TABLE {table}")
     yield "flushed"
     node.sql(f"COMPACT TABLE {table}")
     yield "compacted"
-    node.restart()
+    crash(node)
     yield "restarted"
 
 

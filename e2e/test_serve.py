@@ -47,7 +47,15 @@ def test_every_flag_is_in_the_manual(command):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--role", "data"], "must be standalone"),
+        (["--role", "data"], "needs --object-store"),
+        (["--lease", "10ms"], "from 500ms to 10m"),
+        (["--gc-grace", "0"], "from 1s"),
+        (["--log-groups", "0"], "1..=1024"),
+        (["--default-partitions", "1025"], "1..=1024"),
+        (["--name", "a\nb"], "control characters"),
+        (["--advertise-host", "localhost:8815"], "without a scheme or a port"),
+        (["--advertise-host", "0.0.0.0"], "no node can connect"),
+        (["--disk-cache", "lots"], "not a size"),
         (["--role", "boss"], "standalone"),
         (["--memory-limit", "lots"], "not a size"),
         (["--memory-limit", "1KiB"], "too small"),

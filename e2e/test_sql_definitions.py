@@ -1,8 +1,10 @@
 """Databases, tables and their descriptions."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
-from sql_checks import column, refusal, rows, states
+from sql_checks import column, crash, refusal, rows, states
 
 TWICE = "VALUES ('a', 1, 1, 1), ('a', 1, 2, NULL), ('b', 1, 3, 3)"
 
@@ -60,6 +62,24 @@ def test_show_create_table_recreates_every_type_and_option(node):
     assert node.sql(f"SHOW CREATE TABLE {name}") == [shown]
 
 
+def test_brackets_in_a_members_name_are_shown_as_they_are(node):
+    declared = 'STRUCT<"a>>>b" STRUCT<"c"">>" STRUCT<">" INT> > >'
+    node.sql(f"CREATE TABLE t (s {declared})")
+    node.sql("CREATE OR REPLACE" + node.sql("SHOW CREATE TABLE t")[0]["create_statement"].removeprefix("CREATE"))
+    assert [row["data_type"] for row in node.sql("DESCRIBE t")] == [declared]
+    assert node.arrow("SELECT s FROM t").schema[0].type[0].name == "a>>>b"
+
+
+def test_clients_that_race_to_define_what_is_missing_all_succeed(node):
+    script = """CREATE DATABASE IF NOT EXISTS d{0}; CREATE TABLE IF NOT EXISTS d{0}.t (h STRING TAG, gone INT);
+        ALTER TABLE d{0}.t ADD COLUMN IF NOT EXISTS n INT, DROP COLUMN IF EXISTS gone;
+        INSERT INTO d{0}.t VALUES ('a', 1)"""
+    with ThreadPoolExecutor(4) as pool:
+        for race in range(5):
+            list(pool.map(node.sql, [script.format(race)] * 4))
+            assert column(node, f"SELECT sum(n) FROM d{race}.t") == [4]
+
+
 def test_a_length_that_is_not_enforced_gets_a_warning(node):
     assert "no effect" in node.sql("CREATE TABLE t (s VARCHAR(3))")["warnings"][0]
 
@@ -73,7 +93,7 @@ def test_create_table_as_is_atomic_and_may_read_the_table_that_it_replaces(node)
     node.sql("CREATE OR REPLACE TABLE t AS SELECT n * 2 AS n FROM t")
     node.sql("CREATE TABLE keyed (h STRING TAG, ts TIMESTAMP KEY) AS SELECT 'a', n % 3 FROM t")
     node.sql("CREATE TABLE inferred (PRIMARY KEY(h, ts)) AS SELECT * FROM keyed UNION ALL SELECT * FROM keyed")
-    node.restart()
+    crash(node)
     assert column(node, "SELECT sum(n) FROM t") == [90]
     assert column(node, "SELECT count(*) FROM keyed") == column(node, "SELECT count(*) FROM inferred") == [3]
 
@@ -152,7 +172,6 @@ def test_what_is_not_supported_is_refused_and_changes_nothing(node):
     causes = {
         "CREATE TABLE t (n INT)": "already exists",
         "CREATE TABLE u (n INT) ENGINE=Analytic": "ENGINE",
-        "CREATE TABLE u (n INT) PARTITION BY KEY(n)": "PARTITION BY",
         "CREATE TABLE u (n INT UNIQUE)": "UNIQUE",
         "CREATE TABLE IF NOT EXISTS u (n INT, n INT)": "already a column 'n'",
         "CREATE TABLE u (n DOUBEL)": "did you mean 'DOUBLE'",

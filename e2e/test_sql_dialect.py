@@ -6,7 +6,7 @@ from decimal import Decimal
 import duckdb
 import pytest
 
-from harness import Node, SqlError
+from harness import SqlError
 from sql_checks import assert_same_answer, column, comparable, refusal, rows, tuples
 
 TABLES = """
@@ -27,12 +27,11 @@ INSERT INTO k VALUES ('z', 1), ('y', 2), ('a', 3)
 
 
 @pytest.fixture(scope="module")
-def both(tmp_path_factory):
+def both(module_node):
     oracle = duckdb.connect()
     oracle.execute("SET TimeZone = 'UTC';" + TABLES.format(tag="", key=""))
-    with Node(tmp_path_factory.mktemp("dialect") / "data") as node:
-        node.sql(TABLES.format(tag="TAG", key="KEY"))
-        yield node, oracle
+    module_node.sql(TABLES.format(tag="TAG", key="KEY"))
+    return module_node, oracle
 
 
 VALUES = [

@@ -75,8 +75,8 @@ def test_a_query_can_be_listed_and_killed(node):
     assert "no query" in refusal(node, f"KILL QUERY {ids[0]}")
 
 
-def test_a_write_that_times_out_stores_nothing(make_node):
-    node = make_node("--query-timeout", "500ms").start()
+def test_a_write_that_times_out_stores_nothing(start_node):
+    node = start_node("--query-timeout", "500ms")
     node.sql("CREATE TABLE t (n BIGINT)")
     endless_recursion = "WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT n FROM r) SELECT count(*) FROM r"
     for statement in [ENDLESS, endless_recursion, f"INSERT INTO t SELECT 1 UNION ALL {ENDLESS}"]:
@@ -85,8 +85,8 @@ def test_a_write_that_times_out_stores_nothing(make_node):
     assert column(node, "SELECT count(*) FROM t") == [0]
 
 
-def test_sorts_groups_and_joins_larger_than_memory_spill(make_node):
-    node = make_node("--memory-limit", "256MiB").start()
+def test_sorts_groups_and_joins_larger_than_memory_spill(start_node):
+    node = start_node("--memory-limit", "256MiB")
     count = 2_000_000
     text = "md5(value::TEXT) || repeat('x', 68)"
     node.sql(f"CREATE TABLE t AS SELECT value AS n, {text} AS s FROM generate_series(1, {count})")
@@ -98,8 +98,8 @@ def test_sorts_groups_and_joins_larger_than_memory_spill(make_node):
     assert column(node, "SELECT used_bytes FROM system.memory WHERE name = 'queries'") == [0]
 
 
-def test_a_query_that_cannot_spill_fails_alone(make_node):
-    node = make_node("--memory-limit", "128MiB").start()
+def test_a_query_that_cannot_spill_fails_alone(start_node):
+    node = start_node("--memory-limit", "128MiB")
     with pytest.raises(SqlError, match="--memory-limit"):
         node.sql("SELECT cardinality(array_agg(value)) FROM generate_series(1, 100000000)")
     assert column(node, "SELECT 1") == [1]

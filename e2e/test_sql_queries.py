@@ -7,12 +7,11 @@ import duckdb
 import pyarrow as pa
 import pytest
 
-from harness import Node
 from sql_checks import assert_same_answer, column, refusal, rows
 
 
 @pytest.fixture(scope="module")
-def both(tmp_path_factory):
+def both(module_node):
     """The same rows in a node, half of them flushed, and in DuckDB."""
     rng = random.Random(7)
     start = dt.datetime(2024, 1, 1)
@@ -27,17 +26,16 @@ def both(tmp_path_factory):
     ]
     oracle = duckdb.connect()
     oracle.sql("SET TimeZone = 'UTC'")
-    with Node(tmp_path_factory.mktemp("queries") / "data") as node:
-        node.sql("CREATE TABLE Readings (Host STRING TAG, ts TIMESTAMP KEY, v DOUBLE, n INT, f FLOAT)")
-        oracle.sql("CREATE TABLE Readings (Host STRING, ts TIMESTAMP, v DOUBLE, n INT, f FLOAT)")
-        for run in (node.sql, oracle.sql):
-            run("CREATE TABLE hosts (host STRING, Rack INT, since DATE)")
-            run("INSERT INTO hosts VALUES ('a', 1, '2023-12-31'), ('b', 2, '2024-01-01'), ('z', 2, NULL)")
-            run("INSERT INTO readings VALUES " + ", ".join(readings[::2]))
-        node.sql("FLUSH TABLE readings")
-        for run in (node.sql, oracle.sql):
-            run("INSERT INTO readings VALUES " + ", ".join(readings[1::2]))
-        yield node, oracle
+    module_node.sql("CREATE TABLE Readings (Host STRING TAG, ts TIMESTAMP KEY, v DOUBLE, n INT, f FLOAT)")
+    oracle.sql("CREATE TABLE Readings (Host STRING, ts TIMESTAMP, v DOUBLE, n INT, f FLOAT)")
+    for run in (module_node.sql, oracle.sql):
+        run("CREATE TABLE hosts (host STRING, Rack INT, since DATE)")
+        run("INSERT INTO hosts VALUES ('a', 1, '2023-12-31'), ('b', 2, '2024-01-01'), ('z', 2, NULL)")
+        run("INSERT INTO readings VALUES " + ", ".join(readings[::2]))
+    module_node.sql("FLUSH TABLE readings")
+    for run in (module_node.sql, oracle.sql):
+        run("INSERT INTO readings VALUES " + ", ".join(readings[1::2]))
+    return module_node, oracle
 
 
 LANGUAGE = [

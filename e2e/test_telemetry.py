@@ -2,80 +2,24 @@
 
 import os
 import socket
-import threading
-from dataclasses import dataclass
 from http.client import IncompleteRead
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pyarrow as pa
 import pytest
 from pyarrow import flight
 
+from collector import Collector, spans_of
 from harness import StartError
-from serving import FAILS_LATE, PATIENCE_SECONDS, fields, isolate, metrics, wait_for
+from serving import FAILS_LATE, PATIENCE_SECONDS, isolate, metrics, wait_for
 
 TRACE, PARENT = "0af7651916cd43dd8448eb211c80319c", "b7ad6b7169203331"
-STATUS_ERROR = 2
-
-
-@dataclass
-class Span:
-    trace: str
-    id: str
-    parent: str
-    name: str
-    attributes: dict
-    failed: bool
-    resource: dict
-
-
-def attributes(pairs):
-    def value(any_value):
-        return any_value[1][0].decode() if any_value[1] else any_value[3][0]
-
-    return {pair[1][0].decode(): value(fields(pair[2][0])) for pair in map(fields, pairs)}
-
-
-def spans_of(export_request):
-    for resource_spans in map(fields, fields(export_request)[1]):
-        resource = attributes(fields(resource_spans[1][0])[1])
-        for span in (fields(span) for scope in resource_spans[2] for span in fields(scope)[2]):
-            ids = [b"".join(span[number]).hex() for number in (1, 2, 4)]
-            failed = fields(b"".join(span[15]))[3] == [STATUS_ERROR]
-            yield Span(*ids, span[5][0].decode(), attributes(span[9]), failed, resource)
-
-
-class Collector(HTTPServer):
-    """Takes OTLP over HTTP, on loopback."""
-
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), Receiver)
-        self.url = f"http://127.0.0.1:{self.server_port}"
-        self.requests = []
-        self.status = 200
-
-    def spans(self):
-        return [span for _, _, body in self.requests for span in spans_of(body)]
-
-
-class Receiver(BaseHTTPRequestHandler):
-    def do_POST(self):
-        self.server.requests.append((self.path, self.headers, self.rfile.read(int(self.headers["Content-Length"]))))
-        self.send_response(self.server.status)
-        self.send_header("Content-Length", "0")
-        self.end_headers()
-
-    def log_message(self, *_):
-        pass
 
 
 @pytest.fixture
 def collector():
     with Collector() as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
-        server.shutdown()
 
 
 def test_requests_rows_and_errors_are_counted_by_protocol(node):

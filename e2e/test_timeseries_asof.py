@@ -4,7 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from harness import Node, SqlError
+from harness import SqlError
+from sql_checks import crash
 from timeseries_oracle import Pair, skewed, with_nulls
 
 OPERATORS = [">=", ">", "<=", "<"]
@@ -38,11 +39,10 @@ def make_tables(pair, trades, quotes):
 
 
 @pytest.fixture(scope="module")
-def pair(tmp_path_factory):
-    with Node(tmp_path_factory.mktemp("asof") / "data") as node:
-        pair = Pair(node)
-        make_tables(pair, trades=90_000, quotes=400_000)
-        yield pair
+def pair(module_node):
+    pair = Pair(module_node)
+    make_tables(pair, trades=90_000, quotes=400_000)
+    return pair
 
 
 def check(pair, select, match, on, rest="", operator=None, left="trades", right="quotes"):
@@ -173,14 +173,14 @@ def test_overwritten_and_deleted_rows_never_match(node):
     for change in changes:
         node.sql(change)
         pair.duck.execute(change)
-    for settle in (node.restart, lambda: node.sql("COMPACT TABLE quotes")):
+    for settle in (lambda: crash(node), lambda: node.sql("COMPACT TABLE quotes")):
         settle()
         for op in (">=", "<"):
             check(pair, "t.id, q.ts, q.bid", f"t.ts {op} q.ts", "t.sym = q.sym", operator="SeriesAsofJoin")
 
 
-def test_a_join_larger_than_memory_spills(make_node):
-    pair = Pair(make_node("--memory-limit", "128MiB").start())
+def test_a_join_larger_than_memory_spills(start_node):
+    pair = Pair(start_node("--memory-limit", "128MiB"))
     make_tables(pair, trades=600_000, quotes=1_500_000)
     check(pair, "count(q.note), max(q.note), sum(t.price - q.bid)", "t.ts >= q.seen", "t.lot = q.lot")
 

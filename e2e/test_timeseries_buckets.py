@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from harness import Node, SqlError
+from harness import SqlError
 from timeseries_oracle import Pair
 
 WIDTHS = ["1 second", "7 minutes", "1 hour", "7 hours", "1 day", "3 days", "1 week", "1 month", "5 months", "1 year"]
@@ -15,7 +15,7 @@ YEAR_MS = 365 * 86_400_000
 
 
 @pytest.fixture(scope="module")
-def pair(tmp_path_factory):
+def pair(module_node):
     rng = np.random.default_rng(1)
     clock_changes = [1743296400000, 1761440400000, 1508036400000, 1743865200000, 1325239200000, 1730610000000, 0]
     near = [at + np.arange(-200, 200) * 900_000 + shift for at in clock_changes for shift in (-1, 0)]
@@ -23,11 +23,10 @@ def pair(tmp_path_factory):
     ts = pa.array(ms, pa.timestamp("ms"))
     rows = {"ts": ts, "us": ts.cast(pa.timestamp("us")), "ns": ts.cast(pa.timestamp("ns"))}
     rows["day"] = pa.array((ms // 86_400_000).astype("int32"), pa.date32())
-    with Node(tmp_path_factory.mktemp("buckets") / "data") as node:
-        pair = Pair(node)
-        columns = "(ts TIMESTAMP, us TIMESTAMP(6), ns TIMESTAMP(9), day DATE, TIMESTAMP KEY(ts))"
-        pair.create("t", columns, pa.table(rows), parts=2)
-        yield pair
+    pair = Pair(module_node)
+    columns = "(ts TIMESTAMP, us TIMESTAMP(6), ns TIMESTAMP(9), day DATE, TIMESTAMP KEY(ts))"
+    pair.create("t", columns, pa.table(rows), parts=2)
+    return pair
 
 
 @pytest.mark.parametrize("width", [*WIDTHS, "1 day 2 hours", "250 milliseconds"])

@@ -6,14 +6,14 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from harness import REPOSITORY, Node, SqlError
+from harness import REPOSITORY, SqlError
 from timeseries_oracle import Pair, skewed, with_nulls
 
 ALL = "increase(v, ts), rate(v, ts), irate(v, ts), delta(v, ts)"
 
 
 @pytest.fixture(scope="module")
-def pair(tmp_path_factory):
+def pair(module_node):
     """The table has no time column, so its rows stay shuffled."""
     rng, rows = np.random.default_rng(5), 60_000
     table = {
@@ -21,10 +21,9 @@ def pair(tmp_path_factory):
         "ts": with_nulls(rng, np.arange(rows) * 1500 - 9_000_000, 0.01).cast(pa.timestamp("ms")),
         "v": with_nulls(rng, np.cumsum(rng.integers(0, 10, rows)) % 5000),
     }
-    with Node(tmp_path_factory.mktemp("counters") / "data") as node:
-        pair = Pair(node)
-        pair.create("c", "(host STRING, ts TIMESTAMP, v BIGINT)", pa.table(table).take(rng.permutation(rows)), parts=3)
-        yield pair
+    pair = Pair(module_node)
+    pair.create("c", "(host STRING, ts TIMESTAMP, v BIGINT)", pa.table(table).take(rng.permutation(rows)), parts=3)
+    return pair
 
 
 @pytest.mark.parametrize("keys", ["host", "host, time_bucket(INTERVAL '1 minute', ts)"])
@@ -57,8 +56,8 @@ def test_rates_as_window_functions(pair):
     )
 
 
-def test_samples_count_against_the_memory_limit(make_node):
-    node = make_node("--memory-limit", "128MiB").start()
+def test_samples_count_against_the_memory_limit(start_node):
+    node = start_node("--memory-limit", "128MiB")
     samples = "(SELECT value AS v, to_timestamp_millis(value) AS ts FROM range(20000000)) c"
     with pytest.raises(SqlError, match="memory"):
         node.sql(f"SELECT increase(v, ts) FROM {samples}")

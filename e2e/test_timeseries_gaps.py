@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from harness import Node, SqlError
+from harness import SqlError
 from timeseries_oracle import Pair, assert_same_rows, skewed, with_nulls
 
 BUCKET = "time_bucket_gapfill(INTERVAL '1 minute', ts)"
@@ -26,15 +26,14 @@ def samples():
 
 
 @pytest.fixture(scope="module")
-def pair(tmp_path_factory, samples):
-    with Node(tmp_path_factory.mktemp("gaps") / "data") as node:
-        pair = Pair(node)
-        pair.create("m", "(host STRING TAG, ts TIMESTAMP, v DOUBLE, TIMESTAMP KEY(ts))", samples, parts=2)
-        node.sql("CREATE TABLE s (host STRING TAG, ts TIMESTAMP, seen TIMESTAMP, v DOUBLE, TIMESTAMP KEY(ts))")
-        node.sql(
-            "INSERT INTO s VALUES ('a', '2025-01-01 01:10:00', '2025-01-01', 1), ('a', '2025-01-01 04:10:00', NULL, 7)"
-        )
-        yield pair
+def pair(module_node, samples):
+    pair = Pair(module_node)
+    pair.create("m", "(host STRING TAG, ts TIMESTAMP, v DOUBLE, TIMESTAMP KEY(ts))", samples, parts=2)
+    module_node.sql("CREATE TABLE s (host STRING TAG, ts TIMESTAMP, seen TIMESTAMP, v DOUBLE, TIMESTAMP KEY(ts))")
+    module_node.sql(
+        "INSERT INTO s VALUES ('a', '2025-01-01 01:10:00', '2025-01-01', 1), ('a', '2025-01-01 04:10:00', NULL, 7)"
+    )
+    return pair
 
 
 def filled_by_pandas(samples, first, last):

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from harness import Node
 from timeseries_oracle import Pair, skewed, with_nulls
 
 BY_SERIES = "PARTITION BY host ORDER BY ts"
@@ -27,7 +26,7 @@ FRAMES = [
 
 
 @pytest.fixture(scope="module")
-def pair(tmp_path_factory):
+def pair(module_node):
     """The longest series spans several blocks, and the shortest has a few rows."""
     rng, rows = np.random.default_rng(3), 150_000
     ms = np.sort(rng.choice(4 * rows, rows, replace=False)) - rows
@@ -39,12 +38,11 @@ def pair(tmp_path_factory):
         "note": with_nulls(rng, ms.astype(str)),
     }
     columns = "(host STRING TAG, ts TIMESTAMP, v DOUBLE, n INT, note STRING, TIMESTAMP KEY(ts))"
-    with Node(tmp_path_factory.mktemp("windows") / "data") as node:
-        pair = Pair(node)
-        pair.create("m", columns, pa.table(table), parts=3)
-        tied = pa.table({**table, "ts": pa.array(ms // 50 * 50, pa.timestamp("ms"))})
-        pair.create("tied", f"{columns} WITH (update_mode='APPEND')", tied, parts=2)
-        yield pair
+    pair = Pair(module_node)
+    pair.create("m", columns, pa.table(table), parts=3)
+    tied = pa.table({**table, "ts": pa.array(ms // 50 * 50, pa.timestamp("ms"))})
+    pair.create("tied", f"{columns} WITH (update_mode='APPEND')", tied, parts=2)
+    return pair
 
 
 @pytest.mark.parametrize("frame", FRAMES)

@@ -22,8 +22,7 @@ impl Local {
         // Only the log is wanted, for what recovery and background work have to report. It outlives the guard.
         drop(telemetry::init(TelemetryConfig { otlp_endpoint: None, log: "warn".to_owned() })?);
         let node = serve::open_node(config).await?;
-        let nowhere = Addresses { http: String::new(), flight: String::new() };
-        match node.join(nowhere).and_then(|()| node.resolve_database(&database)) {
+        match node.join(Addresses::default()).and_then(|()| node.resolve_database(&database)) {
             Ok(database) => Ok(Self { node, session: Session { database, ..Session::default() } }),
             Err(error) => serve::close(&node, Err(error)).await,
         }

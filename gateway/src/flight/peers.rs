@@ -27,10 +27,11 @@ pub(super) async fn answer(
     let method = departure.as_ref().and(path.rsplit('/').next());
     let route = if is_query { "query" } else { "call" };
     let mut call = Call::from_node(&connection.shared, route, method, request.headers());
-    if let Some(departure) = departure {
-        connection.admit_node(is_query.then_some(departure));
-    }
+    let admit = |departure| connection.admit_node(is_query.then_some(departure));
+    // The cluster looks again for a sender that it does not know, which may have joined a moment ago.
+    let unproven = departure.map(admit).is_none().then(|| request.headers().clone());
     let answer = call.run(async { Ok(cluster.answer(request.map(tonic::body::Body::new)).await) }).await;
+    unproven.and_then(|headers| cluster.transport().departure_of_caller(&headers)).into_iter().for_each(admit);
     let response = answer.unwrap_or_else(|error| cluster::reply(Err(error)));
     if let Some(error) = response.extensions().get::<Error>() {
         call.fail(error);

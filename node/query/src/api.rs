@@ -1,6 +1,7 @@
 //! What callers pass in and get back. No type here names DataFusion, so no caller compiles it again.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
@@ -8,17 +9,21 @@ use arrow::datatypes::SchemaRef;
 use futures::stream::BoxStream;
 use tickwell_model::{DEFAULT_DATABASE, Result, TableName, TableSpec};
 
-#[derive(Clone, Debug)]
+use crate::Topology;
+
+#[derive(Clone)]
 pub struct QueryConfig {
     /// The longest that any statement may run. A session may only shorten it.
     pub timeout: Option<Duration>,
     /// How many cores one query may use.
     pub threads: usize,
+    /// The nodes. Queries are spread over them if the storage is a cluster's.
+    pub topology: Option<Arc<dyn Topology>>,
 }
 
 impl Default for QueryConfig {
     fn default() -> Self {
-        Self { timeout: None, threads: std::thread::available_parallelism().map_or(1, usize::from) }
+        Self { timeout: None, threads: std::thread::available_parallelism().map_or(1, usize::from), topology: None }
     }
 }
 

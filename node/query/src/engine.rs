@@ -9,13 +9,15 @@ use futures::{FutureExt, TryStreamExt};
 use tickwell_formats::{ImportOptions, ImportSource};
 use tickwell_model::{Error, Result, TableName};
 use tickwell_storage::Engine;
+use tonic::body::Body;
 
+use crate::distributed::{Coordinator, Worker};
 use crate::error::from_df;
 use crate::planning::{PlanCache, States};
 use crate::running::{Registry, contain};
 use crate::statements::{Context, Creations, Parameters};
-use crate::syntax::{self, Source, Statement};
-use crate::{BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session};
+use crate::syntax::{self, Definition, Rows, Source, Statement};
+use crate::{BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session, Topology};
 
 pub struct QueryEngine {
     pub(crate) storage: Arc<Engine>,
@@ -23,18 +25,26 @@ pub struct QueryEngine {
     pub(crate) plans: PlanCache,
     pub(crate) running: Arc<Registry>,
     pub(crate) creations: Creations,
+    pub(crate) topology: Option<Arc<dyn Topology>>,
+    /// Both are present in a cluster.
+    pub(crate) coordinator: Option<Arc<Coordinator>>,
+    worker: Option<Worker>,
     timeout: Option<Duration>,
 }
 
 impl QueryEngine {
     pub fn new(storage: Arc<Engine>, config: QueryConfig) -> Result<Arc<Self>> {
         let states = Arc::new(States::new(&storage, &config).map_err(from_df)?);
+        let cluster = config.topology.as_ref().filter(|_| storage.is_clustered());
         Ok(Arc::new(Self {
+            coordinator: cluster.map(|topology| Coordinator::new(&storage, topology, &states)),
+            worker: cluster.map(|_| Worker::new(&storage, &states)),
             storage,
             states,
             plans: PlanCache::default(),
             running: Arc::default(),
             creations: Creations::default(),
+            topology: config.topology,
             timeout: config.timeout,
         }))
     }
@@ -99,8 +109,17 @@ impl QueryEngine {
         contain(import).boxed()
     }
 
+    /// Answers another node's call to run part of a query. The caller has authenticated it.
+    pub fn serve_worker(&self, request: http::Request<Body>) -> BoxFuture<'static, http::Response<Body>> {
+        match &self.worker {
+            Some(worker) => worker.serve(request),
+            None => std::future::ready(tonic::Status::unimplemented("this node is in no cluster").into_http()).boxed(),
+        }
+    }
+
     pub fn cancel_all(&self) {
         self.running.cancel_all();
+        self.worker.iter().for_each(Worker::cancel_all);
     }
 
     pub fn running_queries(&self) -> usize {
@@ -164,11 +183,29 @@ impl QueryEngine {
             session.database = self.resolve_database(database)?;
         }
         let timeout = [self.timeout, session.timeout].into_iter().flatten().min();
-        self.context(session, &source.text, timeout, key).run(statement, parameters).await
+        let context = self.context(session, &source.text, timeout, key);
+        if self.coordinator.is_none() || !stores_a_query(&statement) {
+            return context.run(statement, parameters).await;
+        }
+        loop {
+            match context.run(syntax::parse(source, &session.database)?, parameters.clone()).await {
+                Ok(reply) => return Ok(reply),
+                Err(error) => context.running.pause_before_retry(error).await?,
+            }
+        }
     }
 
     pub(crate) fn resolve_database(&self, name: &str) -> Result<String> {
         crate::system::database(name).map_or_else(|| self.storage.resolve_database(name), |name| Ok(name.to_owned()))
+    }
+}
+
+/// Such a statement stores all of its query's rows or none, so it can start again after the loss of a node.
+fn stores_a_query(statement: &Statement) -> bool {
+    match statement {
+        Statement::Insert(insert) => matches!(insert.rows, Rows::Query(_)),
+        Statement::Define(Definition::CreateTable(create)) => create.query.is_some(),
+        other => matches!(other, Statement::CopyTo { .. }),
     }
 }
 

@@ -4,6 +4,7 @@
 //! DataFusion's `async fn`s compiles it again.
 
 mod api;
+mod distributed;
 mod engine;
 mod error;
 mod memory;
@@ -13,9 +14,11 @@ mod statements;
 mod syntax;
 mod system;
 mod timeseries;
+mod topology;
 mod tuned;
 
 pub use api::{BatchStream, Description, IfExists, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session};
 pub use engine::QueryEngine;
 pub use syntax::{is_complete, parse_table_name, split_statements};
 pub use system::DATABASES as BUILT_IN_DATABASES;
+pub use topology::{NodeChannel, NodeInfo, NodeLoad, NodeRef, Topology};

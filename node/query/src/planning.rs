@@ -22,7 +22,7 @@ mod scalar;
 mod shape;
 mod state;
 mod subqueries;
-mod sum;
+pub(crate) mod sum;
 mod template;
 
 use std::sync::Arc;
@@ -31,7 +31,7 @@ use arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
 use chrono::{DateTime, Utc};
 use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 use datafusion::common::{Result as DfResult, ScalarValue};
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDF};
 use datafusion::sql::planner::PlannerContext;
 use datafusion::sql::sqlparser::ast::Statement;
 use tickwell_model::{Error, ErrorKind, Result};
@@ -200,6 +200,11 @@ impl<'a> Planner<'a> {
     fn constants(self) -> Constants<'a> {
         Constants { options: self.engine.states.options(), now: self.now, parameters: self.parameters }
     }
+}
+
+/// A function that planning puts into expressions, and that SQL cannot name.
+pub(crate) fn hidden_function(name: &str) -> Option<Arc<ScalarUDF>> {
+    overflow::function_named(name).or_else(|| repairs::function_named(name))
 }
 
 fn check_size(plan: &LogicalPlan) -> Result<()> {

@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
@@ -21,6 +21,10 @@ use crate::error::from_panic;
 use crate::{BatchStream, Session};
 
 const LISTED_TEXT_BYTES: usize = 4096;
+/// How long a statement goes on trying after it first lost a node. It outlasts a failover.
+const PATIENCE: Duration = Duration::from_secs(20);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub(crate) struct Registry {
@@ -51,7 +55,7 @@ impl Registry {
         });
         self.active.lock().insert(entry.id, Arc::clone(&entry));
         let deadline = timeout.and_then(|timeout| Some((Instant::now().checked_add(timeout)?, timeout)));
-        Arc::new(Running { registry: Arc::clone(self), entry, deadline })
+        Arc::new(Running { registry: Arc::clone(self), entry, deadline, first_loss: OnceLock::new() })
     }
 
     pub fn list(&self) -> Vec<Arc<Entry>> {
@@ -79,12 +83,30 @@ pub(crate) struct Running {
     registry: Arc<Registry>,
     entry: Arc<Entry>,
     deadline: Option<(Instant, Duration)>,
+    first_loss: OnceLock<Instant>,
 }
 
 impl Running {
     /// The statement's `now()`.
     pub fn started(&self) -> DateTime<Utc> {
         self.entry.started
+    }
+
+    pub fn timeout(&self) -> Option<Duration> {
+        self.deadline.map(|(_, timeout)| timeout)
+    }
+
+    /// Gives `error` back, unless another attempt may succeed where this one failed.
+    pub async fn pause_before_retry(&self, error: Error) -> Result<()> {
+        if error.kind() != ErrorKind::Unavailable {
+            return Err(error);
+        }
+        let tried = self.first_loss.get_or_init(Instant::now).elapsed();
+        if tried >= PATIENCE {
+            return Err(error);
+        }
+        tracing::debug!(query = self.entry.id, %error, "trying again");
+        self.guard(tokio::time::sleep((tried / 2).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).map(Ok)).await
     }
 
     pub fn check(&self) -> Result<()> {

@@ -21,8 +21,10 @@ use futures::FutureExt;
 use tickwell_model::{Result, TableName};
 use tickwell_storage::Table;
 
+pub(crate) use explain::{Trial, display_plan};
 pub(crate) use load::Creations;
 pub(crate) use parameters::Parameters;
+pub(crate) use query::conform;
 
 use crate::planning::{Planner, parameter_schema};
 use crate::running::Running;

@@ -27,6 +27,7 @@ use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 
 pub(crate) use asof::{AsofJoin, nest_asof_joins};
 pub(crate) use bucket::Bucketing;
+pub(crate) use window::{is_stable_sum, stable_sum};
 
 /// Adds the functions and planning rules. A statement must also pass through [`nest_asof_joins`] before it is planned.
 pub(crate) fn install(mut builder: SessionStateBuilder) -> SessionStateBuilder {

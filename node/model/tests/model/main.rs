@@ -1,4 +1,5 @@
 mod coerce;
 mod memory;
+mod partition;
 mod schema;
 mod units;

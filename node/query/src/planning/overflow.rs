@@ -47,11 +47,23 @@ fn checked(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
     };
     steps.push(op);
     operands.push(*right);
+    Transformed::yes(function(steps).call(operands))
+}
+
+fn function(steps: Vec<Operator>) -> ScalarUDF {
     let name = format!("checked[{}]", steps.iter().map(Operator::to_string).collect::<String>());
-    Transformed::yes(
-        ScalarUDF::from(Checked { steps, name, signature: Signature::variadic_any(Volatility::Immutable) })
-            .call(operands),
-    )
+    Checked { steps, name, signature: Signature::variadic_any(Volatility::Immutable) }.into()
+}
+
+pub(super) fn function_named(name: &str) -> Option<Arc<ScalarUDF>> {
+    let step = |sign| match sign {
+        '+' => Some(Operator::Plus),
+        '-' => Some(Operator::Minus),
+        '*' => Some(Operator::Multiply),
+        _ => None,
+    };
+    let steps = name.strip_prefix("checked[")?.strip_suffix(']')?.chars().map(step).collect::<Option<_>>()?;
+    Some(Arc::new(function(steps)))
 }
 
 /// Applies each step to the result so far and the next operand.

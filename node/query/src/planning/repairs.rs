@@ -1,6 +1,6 @@
 //! Rewrites the expressions to which DataFusion would give a wrong value.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use arrow::array::{AsArray, Decimal128Array};
 use arrow::datatypes::{DataType, IntervalMonthDayNanoType, IntervalUnit};
@@ -8,8 +8,8 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result as DfResult};
 use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::{
-    Between, BinaryExpr, Cast, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, TryCast, Volatility,
-    create_udf, when,
+    Between, BinaryExpr, Cast, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarFunctionArgs,
+    ScalarUDF, ScalarUDFImpl, Signature, TryCast, Volatility, create_udf, when,
 };
 
 use super::constants::is_constant;
@@ -18,6 +18,15 @@ use super::rewrite;
 const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
 /// More items than this would make too long a chain of equalities.
 const MAX_SPLIT_ITEMS: usize = 64;
+
+static LENGTH: LazyLock<ScalarUDF> = LazyLock::new(|| {
+    create_udf("nanoseconds", vec![INTERVAL], DataType::Decimal128(38, 0), Volatility::Immutable, Arc::new(length))
+});
+static NARROWED: LazyLock<ScalarUDF> = LazyLock::new(|| Narrowed(Signature::any(1, Volatility::Immutable)).into());
+
+pub(super) fn function_named(name: &str) -> Option<Arc<ScalarUDF>> {
+    [&*LENGTH, &*NARROWED].into_iter().find(|function| function.name() == name).cloned().map(Arc::new)
+}
 
 /// `plan` has been through type coercion.
 pub(super) fn repair(plan: LogicalPlan) -> DfResult<LogicalPlan> {
@@ -49,10 +58,8 @@ fn intervals_by_length(mut expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
     if !operands.iter().all(|operand| operand.get_type(schema).is_ok_and(|of| of == INTERVAL)) {
         return Transformed::no(expr);
     }
-    let length =
-        create_udf("nanoseconds", vec![INTERVAL], DataType::Decimal128(38, 0), Volatility::Immutable, Arc::new(length));
     for operand in operands {
-        *operand = length.call(vec![std::mem::take(operand)]);
+        *operand = LENGTH.call(vec![std::mem::take(operand)]);
     }
     Transformed::yes(expr)
 }
@@ -80,8 +87,29 @@ fn kept_cast(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
     if !scales.is_some_and(|(from, to)| to < from || matches!(expr, Expr::TryCast(_))) || is_constant(value) {
         return Transformed::no(expr);
     }
-    let same = Arc::new(|arguments: &[ColumnarValue]| Ok(arguments[0].clone()));
-    Transformed::yes(create_udf("narrowed", vec![to.clone()], to, Volatility::Immutable, same).call(vec![expr]))
+    Transformed::yes(NARROWED.call(vec![expr]))
+}
+
+/// Gives its argument.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Narrowed(Signature);
+
+impl ScalarUDFImpl for Narrowed {
+    fn name(&self) -> &str {
+        "narrowed"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0
+    }
+
+    fn return_type(&self, arguments: &[DataType]) -> DfResult<DataType> {
+        Ok(arguments[0].clone())
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DfResult<ColumnarValue> {
+        Ok(call.args[0].clone())
+    }
 }
 
 /// The optimiser intersects two `IN` lists as if items that are spelled differently had different values. So columns and

@@ -3,26 +3,28 @@
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
-use datafusion::common::Result as DfResult;
 use datafusion::common::alias::AliasGenerator;
 use datafusion::common::config::ConfigOptions;
+use datafusion::common::{DataFusionError, Result as DfResult};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
+use datafusion::execution::{FunctionRegistry, SendableRecordBatchStream, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::ExprPlanner;
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::push_down_limit::PushDownLimit;
 use datafusion::optimizer::{Analyzer, AnalyzerRule, Optimizer, OptimizerConfig};
 use datafusion::prelude::SessionConfig;
-use tickwell_model::MemoryUse;
+use futures::{StreamExt, TryStreamExt, stream};
+use tickwell_model::{MemoryUse, Result};
 use tickwell_storage::Engine;
 
 use super::literals::AdaptLiterals;
 use super::rewrite::any_node;
 use super::sum;
+use crate::error::from_df;
 use crate::memory::BudgetPool;
 use crate::tuned::{self, Snapshots, Tuning};
-use crate::{QueryConfig, timeseries};
+use crate::{BatchStream, QueryConfig, distributed, timeseries};
 
 const FRUGAL_BATCH_ROWS: usize = 1024;
 
@@ -80,8 +82,28 @@ impl States {
         state
     }
 
+    /// Runs what `open` plans, up to its first rows. If it is out of memory by then, it is tried once more, frugally.
+    pub async fn start<F>(&self, tuned: bool, open: impl Fn(SessionState) -> F) -> Result<BatchStream>
+    where
+        F: Future<Output = DfResult<SendableRecordBatchStream>>,
+    {
+        let mut batches = open(self.for_run(tuned)).await.map_err(from_df)?;
+        let mut first = batches.next().await;
+        if let Some(Err(error)) = &first
+            && matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
+        {
+            drop(batches);
+            batches = open(self.for_frugal_run(tuned)).await.map_err(from_df)?;
+            first = batches.next().await;
+        }
+        Ok(match first {
+            Some(first) => stream::iter([first]).chain(batches).map_err(from_df).boxed(),
+            None => stream::empty().boxed(),
+        })
+    }
+
     /// Slower, but in less memory: small batches, few partitions, and merge joins, which unlike hash joins can spill.
-    pub fn for_frugal_run(&self, tuned: bool) -> SessionState {
+    fn for_frugal_run(&self, tuned: bool) -> SessionState {
         let mut state = self.for_run(tuned);
         // DataFusion plans merge joins only when there are at least two partitions.
         let config = state.config().clone().with_batch_size(FRUGAL_BATCH_ROWS).with_target_partitions(2);
@@ -138,6 +160,9 @@ fn session_config(storage: &Engine, config: &QueryConfig) -> SessionConfig {
     // Every partition of every sort sets this much aside before it has seen a row.
     let reserve = &mut options.execution.sort_spill_reservation_bytes;
     *reserve = (*reserve).min(storage.memory().ceiling(MemoryUse::Queries) / 64 / threads);
+    if storage.is_clustered() {
+        distributed::configure(&mut session, storage);
+    }
     session
 }
 

@@ -18,8 +18,20 @@ use datafusion::logical_expr::{
 use hashbrown::HashMap;
 use tickwell_model::types::sql_name;
 
-pub(super) fn function() -> Arc<AggregateUDF> {
-    Arc::new(ExactSum(Sum::new()).into())
+pub(crate) const PARTIAL: &str = "partial sum";
+
+pub(crate) fn function() -> Arc<AggregateUDF> {
+    Arc::new(ExactSum(Sum::new(), Half::Both).into())
+}
+
+/// The sum of some of the rows, as a bare 128-bit integer. Only for a type that [`is_exact`].
+pub(crate) fn partial() -> Arc<AggregateUDF> {
+    Arc::new(ExactSum(Sum::new(), Half::Partial).into())
+}
+
+/// Adds up the values of [`partial`] to a sum of this type.
+pub(crate) fn total(of: DataType) -> Arc<AggregateUDF> {
+    Arc::new(ExactSum(Sum::new(), Half::Total(of)).into())
 }
 
 pub(crate) fn sum_overflow(of: &DataType) -> DataFusionError {
@@ -31,15 +43,22 @@ pub(crate) fn sum_overflow(of: &DataType) -> DataFusionError {
 
 /// Leaves the types that are not [`is_exact`] to DataFusion.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct ExactSum(Sum);
+struct ExactSum(Sum, Half);
 
-fn is_exact(of: &DataType) -> bool {
+#[derive(Debug, PartialEq, Eq, Hash)]
+enum Half {
+    Both,
+    Partial,
+    Total(DataType),
+}
+
+pub(crate) fn is_exact(of: &DataType) -> bool {
     matches!(of, DataType::Int64 | DataType::UInt64 | DataType::Duration(_) | DataType::Decimal128(..))
 }
 
 impl AggregateUDFImpl for ExactSum {
     fn name(&self) -> &str {
-        self.0.name()
+        if self.1 == Half::Partial { PARTIAL } else { self.0.name() }
     }
 
     fn signature(&self) -> &Signature {
@@ -47,7 +66,11 @@ impl AggregateUDFImpl for ExactSum {
     }
 
     fn return_type(&self, given: &[DataType]) -> DfResult<DataType> {
-        self.0.return_type(given)
+        match &self.1 {
+            Half::Both => self.0.return_type(given),
+            Half::Partial => Ok(DataType::Decimal128(38, 0)),
+            Half::Total(of) => Ok(of.clone()),
+        }
     }
 
     fn accumulator(&self, args: AccumulatorArgs) -> DfResult<Box<dyn Accumulator>> {

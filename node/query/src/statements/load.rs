@@ -48,7 +48,13 @@ impl Context<'_> {
         let storage = &self.engine.storage;
         let new = storage.prepare_table(name, spec).await?;
         let loaded = self.load(new.table(), batches, idempotency_key).await?;
-        storage.publish_table(new, if_exists == IfExists::Replace).await?;
+        storage.publish_table(new, if_exists == IfExists::Replace).await.map_err(|error| match error.kind() {
+            // Only loads on one node take turns, and the rows have been read.
+            ErrorKind::AlreadyExists if if_exists == IfExists::Append => Error::unavailable(format!(
+                "{error}: it was created during this load, which stored nothing; send the load again"
+            )),
+            _ => error,
+        })?;
         self.engine.plans.expire(storage.catalog_version());
         Ok(Ingested { created: true, ..loaded })
     }

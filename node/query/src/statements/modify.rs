@@ -28,7 +28,12 @@ impl Context<'_> {
         for (run, values) in parameters.runs()?.iter().enumerate() {
             let key =
                 self.idempotency_key.as_ref().map(|key| if run == 0 { key.clone() } else { format!("{key}#{run}") });
-            let report = self.modify_once(&table, modify, values, key).await?;
+            let report = loop {
+                match self.modify_once(&table, modify, values, key.clone()).await {
+                    Err(error) if self.engine.coordinator.is_some() => self.running.pause_before_retry(error).await?,
+                    outcome => break outcome?,
+                }
+            };
             changed += report.deleted;
             reply.add_warnings(report.warnings);
         }

@@ -5,16 +5,14 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::SchemaRef;
-use datafusion::common::{DataFusionError, Result as DfResult};
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::execute_stream;
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tickwell_model::Result;
+use tracing::Span;
 
 use super::{Context, Parameters};
-use crate::error::from_df;
 use crate::planning::{States, result_schema};
 use crate::{BatchStream, Output, Reply, tuned};
 
@@ -56,39 +54,27 @@ impl Context<'_> {
 
     pub(super) fn stream(&self, plans: Vec<LogicalPlan>, schema: SchemaRef) -> Rows {
         let (states, tuned, wanted) = (Arc::clone(&self.engine.states), self.session.tuned, Arc::clone(&schema));
-        let batches = stream::iter(plans).then(move |plan| start(Arc::clone(&states), plan, tuned)).try_flatten();
-        let batches = batches.map(move |batch| conform(batch.map_err(from_df)?, &wanted));
+        let (coordinator, running, span) = (self.engine.coordinator.clone(), self.running.clone(), Span::current());
+        let start = move |plan| match &coordinator {
+            Some(coordinator) => coordinator.query(plan, tuned, &running, span.clone()).start().boxed(),
+            None => start(Arc::clone(&states), plan, tuned).boxed(),
+        };
+        let batches = stream::iter(plans).then(start).try_flatten().map(move |batch| conform(batch?, &wanted));
         Rows { schema, batches: self.running.guard_stream(batches.boxed()) }
     }
 }
 
-/// A query that runs out of memory before its first row is tried once more, frugally.
-async fn start(
-    states: Arc<States>,
-    plan: LogicalPlan,
-    tuned: bool,
-) -> DfResult<BoxStream<'static, DfResult<RecordBatch>>> {
-    let mut batches = open(&plan, &states.for_run(tuned)).await?;
-    let first = batches.next().await;
-    if let Some(Err(error)) = &first
-        && matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
-    {
-        drop(batches);
-        return Ok(open(&plan, &states.for_frugal_run(tuned)).await?.boxed());
-    }
-    Ok(match first {
-        Some(first) => stream::iter([first]).chain(batches).boxed(),
-        None => stream::empty().boxed(),
-    })
+async fn start(states: Arc<States>, plan: LogicalPlan, tuned: bool) -> Result<BatchStream> {
+    let plan = &plan;
+    let open = |state: SessionState| async move { execute_stream(tuned::plan(plan, &state).await?, state.task_ctx()) };
+    states.start(tuned, open).await
 }
 
-async fn open(plan: &LogicalPlan, state: &SessionState) -> DfResult<SendableRecordBatchStream> {
-    execute_stream(tuned::plan(plan, state).await?, state.task_ctx())
-}
-
-fn conform(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+/// The batch's first columns, in the types of `schema`.
+pub(crate) fn conform(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
     let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
     let (_, mut columns, _) = batch.into_parts();
+    columns.truncate(schema.fields().len());
     for (column, field) in columns.iter_mut().zip(schema.fields()) {
         if column.data_type() != field.data_type() {
             let strict = CastOptions { safe: false, ..CastOptions::default() };

@@ -9,4 +9,5 @@ mod stage;
 
 pub(super) use call::{BoundCall, Call};
 pub(super) use stable_sums::StableSums;
+pub(crate) use stable_sums::{is_stable_sum, stable_sum};
 pub(super) use stage::Windows;

@@ -149,7 +149,7 @@ pub(super) fn batch(schema: SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> R
 }
 
 /// A guess at the size of a row.
-pub(super) fn row_bytes(schema: &Schema) -> usize {
+pub(crate) fn row_bytes(schema: &Schema) -> usize {
     let widths = schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(VARIABLE_BYTES));
     widths.sum::<usize>().max(1)
 }

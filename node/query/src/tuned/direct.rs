@@ -22,7 +22,7 @@ use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
 /// The first node below the projections, filters, sorts and limits at the top of `plan`; `None` if one of them holds
 /// a subquery.
-pub(super) fn foot(mut plan: &LogicalPlan) -> Option<&LogicalPlan> {
+pub(crate) fn foot(mut plan: &LogicalPlan) -> Option<&LogicalPlan> {
     loop {
         let input = match plan {
             LogicalPlan::Projection(node) => &node.input,

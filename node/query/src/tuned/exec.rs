@@ -46,18 +46,22 @@ impl TunedExec {
                 PhysicalSortExpr::new(Arc::new(Column::new(schema.field(*index).name(), *index)), *options)
             }));
         }
-        let partitioning = Partitioning::UnknownPartitioning(1);
-        let properties =
-            PlanProperties::new(equivalences, partitioning, EmissionType::Incremental, Boundedness::Bounded);
         Ok(Self {
             job: node.operator.bind(session)?,
-            properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
+            properties: leaf_properties(equivalences),
             planning: Env::new(session.config(), session.runtime_env()),
             estimate: OnceLock::new(),
             metrics: ExecutionPlanMetricsSet::new(),
             node,
         })
     }
+}
+
+/// Of an operator that gives one partition as it goes, and yields to other tasks.
+pub(crate) fn leaf_properties(equivalences: EquivalenceProperties) -> Arc<PlanProperties> {
+    let partitioning = Partitioning::UnknownPartitioning(1);
+    let properties = PlanProperties::new(equivalences, partitioning, EmissionType::Incremental, Boundedness::Bounded);
+    Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative))
 }
 
 impl fmt::Debug for TunedExec {

@@ -27,7 +27,7 @@ impl FirstTag {
         // 0.0 equals -0.0, and sorts apart from it.
         let first = source.table_schema().tags().next().filter(|tag| !tag.data_type.is_floating())?;
         let of_filter = |(place, filter)| {
-            let values = ScalarValue::iter_to_array(allowed(first, filter)?).ok()?;
+            let values = ScalarValue::iter_to_array(allowed_values(first, filter)?).ok()?;
             (*values.data_type() == first.data_type).then_some((Self { id: first.id, values }, place))
         };
         source.tag_filters.iter().enumerate().find_map(of_filter)
@@ -54,7 +54,7 @@ impl FirstTag {
 }
 
 /// The constants in `tag = a`, `tag IN (a, b)`, or any `OR` of those.
-fn allowed(tag: &Column, filter: &Expr) -> Option<Vec<ScalarValue>> {
+pub(crate) fn allowed_values(tag: &Column, filter: &Expr) -> Option<Vec<ScalarValue>> {
     let is_tag = |expr: &Expr| matches!(expr, Expr::Column(column) if column.name == tag.name);
     let mut values = Vec::new();
     for alternative in split_binary(filter, Operator::Or) {
@@ -62,6 +62,7 @@ fn allowed(tag: &Column, filter: &Expr) -> Option<Vec<ScalarValue>> {
             Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) if is_tag(left) => {
                 values.push(right.as_ref())
             }
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) if is_tag(right) => values.push(left),
             Expr::InList(list) if !list.negated && is_tag(&list.expr) => values.extend(&list.list),
             _ => return None,
         }

@@ -18,7 +18,7 @@ use super::direct::{self, Unoptimized};
 use super::premise::Verdicts;
 use super::rules::Rules;
 use super::{TunedNode, Tuning, extremes, subquery};
-use crate::timeseries;
+use crate::{distributed, timeseries};
 
 /// Plans an optimised logical plan whose parameters are bound.
 pub(crate) fn plan<'a>(
@@ -39,10 +39,23 @@ struct Planner;
 impl QueryPlanner for Planner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
         if session.config().get_extension::<Tuning>().is_some_and(|tuning| !tuning.0) {
-            return physical_planner().create_physical_plan(&extremes::replace(plan.clone())?, session).await;
+            return plan_as_given(plan.clone(), false, session).await;
         }
         let settled = subquery::settle_time_bounds(plan, session).await?;
         tuned_plan(settled.as_ref().unwrap_or(plan), session).await
+    }
+}
+
+/// Without the tuned rules, and if it `is_direct` without the physical optimiser.
+pub(crate) async fn plan_as_given(
+    plan: LogicalPlan,
+    is_direct: bool,
+    session: &dyn Session,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let plan = extremes::replace(plan)?;
+    match is_direct {
+        true => physical_planner().create_physical_plan(&plan, &Unoptimized(session)).await,
+        false => physical_planner().create_physical_plan(&plan, session).await,
     }
 }
 
@@ -73,7 +86,7 @@ impl ExtensionPlanner for Planner {
 
 fn physical_planner() -> DefaultPhysicalPlanner {
     let mut planners = timeseries::extension_planners();
-    planners.push(Arc::new(Planner));
+    planners.extend([Arc::new(Planner) as _, distributed::extension_planner()]);
     DefaultPhysicalPlanner::with_extension_planners(planners)
 }
 

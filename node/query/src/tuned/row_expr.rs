@@ -79,7 +79,7 @@ fn gather(schema: &SchemaRef, inputs: &[Input], rows: usize, input: &mut Inputs<
     batch(schema.clone(), inputs.iter().map(|each| input(*each)).collect::<Result<_>>()?, rows)
 }
 
-pub(super) fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<Arc<dyn PhysicalExpr>> {
+pub(crate) fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<Arc<dyn PhysicalExpr>> {
     create_physical_expr(expr, schema, session.execution_props(), &PhysicalPlanningContext::default())
 }
 

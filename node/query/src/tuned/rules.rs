@@ -158,7 +158,7 @@ impl Rules<'_> {
     }
 }
 
-fn column_index(expr: &Expr, schema: &DFSchema) -> Option<usize> {
+pub(crate) fn column_index(expr: &Expr, schema: &DFSchema) -> Option<usize> {
     match expr {
         Expr::Alias(alias) => column_index(&alias.expr, schema),
         Expr::Column(column) => schema.maybe_index_of_column(column),

@@ -7,9 +7,8 @@ use std::fmt;
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column as ColumnRef, DFSchemaRef};
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, TableScan, Volatility};
+use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, Volatility};
 use tickwell_model::{Column, TableSchema, TimeRange};
 
 use super::{StoredTable, time_filter};
@@ -45,7 +44,10 @@ impl Source {
     /// Matches a scan of a stored table under any filters, aliases and projections that can be evaluated run by run.
     pub(crate) fn of(plan: &LogicalPlan) -> Option<Self> {
         match plan {
-            LogicalPlan::TableScan(scan) => Self::of_scan(scan),
+            // Without its `fetch`, which is only a hint: a `Limit` stays above it.
+            LogicalPlan::TableScan(scan) => {
+                Some(Self::whole(StoredTable::scanned_by(plan)?, scan.projected_schema.clone()))
+            }
             LogicalPlan::SubqueryAlias(alias) => Some(Self { schema: alias.schema.clone(), ..Self::of(&alias.input)? }),
             LogicalPlan::Filter(filter) => {
                 let mut source = Self::of(&filter.input)?;
@@ -58,13 +60,6 @@ impl Source {
             }
             _ => None,
         }
-    }
-
-    /// The scan without its `fetch`, which is only a hint: a `Limit` stays above it.
-    fn of_scan(scan: &TableScan) -> Option<Self> {
-        let provider = source_as_provider(&scan.source).ok()?;
-        let table = provider.downcast_ref::<StoredTable>()?.clone();
-        scan.filters.is_empty().then(|| Self::whole(table, scan.projected_schema.clone()))
     }
 
     /// Every row of the table's columns that `schema` names.

@@ -5,31 +5,62 @@
 
 use std::borrow::Cow;
 
+use arrow::datatypes::DataType;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, ScalarValue, exec_err};
+use datafusion::execution::SendableRecordBatchStream;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Subquery, lit};
 use datafusion::physical_plan::execute_stream;
-use futures::TryStreamExt;
+use futures::{TryFutureExt, TryStreamExt};
+use tickwell_model::ErrorKind;
 
 use super::Source;
 use super::planner::tuned_plan;
+use crate::error::{from_df, to_df};
 
 /// `plan` with values in place of those subqueries; `None` if it has none.
 pub(super) async fn settle_time_bounds(plan: &LogicalPlan, session: &dyn Session) -> Result<Option<LogicalPlan>> {
+    let open = |subquery| async move { execute_stream(tuned_plan(&subquery, session).await?, session.task_ctx()) };
+    settle(plan, in_conditions(plan, reads_only_time)?, open).await
+}
+
+/// The same for any condition on a stored table, which in a cluster can then be tested where the rows are.
+pub(crate) async fn settle_conditions<F>(
+    plan: &LogicalPlan,
+    open: impl Fn(LogicalPlan) -> F,
+) -> Result<Option<LogicalPlan>>
+where
+    F: Future<Output = Result<SendableRecordBatchStream>>,
+{
+    settle(plan, in_conditions(plan, |_, input| Source::of(input).is_some())?, open).await
+}
+
+async fn settle<F>(
+    plan: &LogicalPlan,
+    subqueries: Vec<Subquery>,
+    open: impl Fn(LogicalPlan) -> F,
+) -> Result<Option<LogicalPlan>>
+where
+    F: Future<Output = Result<SendableRecordBatchStream>>,
+{
     let mut known = Vec::new();
-    for subquery in time_bounds(plan)? {
-        // One that fails stays in the plan, which reports that or, short of memory, is tried again.
-        if let Ok(value) = evaluate(&substitute(&subquery.subquery, &known)?, session).await {
-            known.push((subquery, value));
+    for subquery in subqueries {
+        let own = substitute(&subquery.subquery, &known)?;
+        let data_type = own.schema().field(0).data_type().clone();
+        match open(own).and_then(|batches| only_value(batches, &data_type)).await.map_err(from_df) {
+            Ok(value) => known.push((subquery, value)),
+            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(to_df(error)),
+            // It stays in the plan, which reports the failure or, short of memory, is tried again.
+            Err(_) => {}
         }
     }
     (!known.is_empty()).then(|| substitute(plan, &known)).transpose()
 }
 
-/// Each once, and after those that it contains.
-fn time_bounds(plan: &LogicalPlan) -> Result<Vec<Subquery>> {
+/// The subqueries in the conditions that are `wanted` of their input: each once, and after those that it contains.
+fn in_conditions(plan: &LogicalPlan, wanted: fn(&Expr, &LogicalPlan) -> bool) -> Result<Vec<Subquery>> {
     let mut found = Vec::new();
     plan.apply_with_subqueries(|node| {
         let LogicalPlan::Filter(filter) = node else { return Ok(TreeNodeRecursion::Continue) };
@@ -37,7 +68,7 @@ fn time_bounds(plan: &LogicalPlan) -> Result<Vec<Subquery>> {
         for condition in split_conjunction(&predicate) {
             condition.apply(|expr| {
                 if let Expr::ScalarSubquery(subquery) = expr
-                    && reads_only_time(condition, input)
+                    && wanted(condition, input)
                     && stands_alone(subquery)?
                 {
                     found.retain(|earlier| earlier != subquery);
@@ -84,8 +115,7 @@ fn stands_alone(subquery: &Subquery) -> Result<bool> {
     Ok(subquery.outer_ref_columns.is_empty() && outcome != TreeNodeRecursion::Stop)
 }
 
-async fn evaluate(plan: &LogicalPlan, session: &dyn Session) -> Result<ScalarValue> {
-    let mut batches = execute_stream(tuned_plan(plan, session).await?, session.task_ctx())?;
+async fn only_value(mut batches: SendableRecordBatchStream, data_type: &DataType) -> Result<ScalarValue> {
     let mut value = None;
     while let Some(batch) = batches.try_next().await? {
         match batch.num_rows() {
@@ -94,7 +124,7 @@ async fn evaluate(plan: &LogicalPlan, session: &dyn Session) -> Result<ScalarVal
             _ => return exec_err!("a scalar subquery gave more than one row"),
         }
     }
-    value.unwrap_or(ScalarValue::Null).cast_to(plan.schema().field(0).data_type())
+    value.unwrap_or(ScalarValue::Null).cast_to(data_type)
 }
 
 /// Only in filters and under aliases, where an expression gives no column its name.

@@ -4,6 +4,7 @@
 //! plain plan that those rules are tested against.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::fmt;
 use std::sync::Arc;
 
@@ -11,7 +12,8 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{DFSchema, Result, project_schema};
-use datafusion::logical_expr::{Expr, TableType};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use parking_lot::Mutex;
 use tickwell_model::{ColumnId, Error, ErrorKind, ORD_COLUMN, SEQ_COLUMN, TableSchema};
@@ -34,6 +36,8 @@ pub(crate) struct StoredTable {
     table: Arc<Table>,
     schema: Arc<TableSchema>,
     arrow: SchemaRef,
+    /// In a task of a distributed query, which is never cached: the shards that it reads.
+    pinned: Option<Snapshot>,
 }
 
 /// Where a column's values come from.
@@ -46,11 +50,30 @@ pub(super) enum Stored {
 impl StoredTable {
     /// `with_row_ids` adds the two hidden columns by which rows are deleted.
     pub(crate) fn new(table: Arc<Table>, with_row_ids: bool) -> Self {
-        let schema = table.schema();
+        Self::with_schema(table.schema(), table, with_row_ids)
+    }
+
+    /// The table as another node's [`Self::layout`] has it, with the rows of `snapshot`.
+    pub(crate) fn pinned(table: Arc<Table>, schema: Arc<TableSchema>, with_row_ids: bool, snapshot: Snapshot) -> Self {
+        Self { pinned: Some(snapshot), ..Self::with_schema(schema, table, with_row_ids) }
+    }
+
+    fn with_schema(schema: Arc<TableSchema>, table: Arc<Table>, with_row_ids: bool) -> Self {
         let hidden = [SEQ_COLUMN, ORD_COLUMN].map(|name| Field::new(name, DataType::UInt64, false));
         let visible = schema.columns().iter().map(|column| column.field());
         let fields: Vec<_> = visible.chain(hidden.into_iter().filter(|_| with_row_ids)).collect();
-        Self { table, schema, arrow: Arc::new(Schema::new(fields)) }
+        Self { table, schema, arrow: Arc::new(Schema::new(fields)), pinned: None }
+    }
+
+    /// The table, if `plan` is a scan of one.
+    pub(crate) fn scanned_by(plan: &LogicalPlan) -> Option<Self> {
+        let LogicalPlan::TableScan(scan) = plan else { return None };
+        source_as_provider(&scan.source).ok()?.downcast_ref::<Self>().filter(|_| scan.filters.is_empty()).cloned()
+    }
+
+    /// Its schema, and whether it has row ids.
+    pub(crate) fn layout(&self) -> (Arc<TableSchema>, bool) {
+        (self.schema.clone(), self.arrow.fields().len() > self.schema.columns().len())
     }
 
     pub(crate) fn table(&self) -> &Arc<Table> {
@@ -71,19 +94,33 @@ impl StoredTable {
         Ok((stored, self.arrow.fields()[position].clone()))
     }
 
+    /// A recent snapshot, which need not be the one that the query reads.
+    pub(crate) fn any_snapshot(&self) -> tickwell_model::Result<Snapshot> {
+        self.pinned.clone().map_or_else(|| self.table.snapshot(), Ok)
+    }
+
     /// The run's snapshot of this table, which has all of `columns` and the series key that the plan assumed.
     pub(super) fn snapshot(&self, session: &dyn Session, columns: &[ColumnId]) -> Result<Snapshot> {
-        let snapshot = match session.config().get_extension::<Snapshots>() {
-            Some(taken) => taken.0.lock().entry(self.table.id()).or_insert_with(|| self.table.snapshot()).clone(),
-            None => self.table.snapshot(),
+        let taken = session.config().get_extension::<Snapshots>().unwrap_or_default();
+        let snapshot = match taken.0.lock().entry(self.table.id()) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(place) => place.insert(self.any_snapshot().map_err(to_df)?).clone(),
         };
-        let current = snapshot.schema();
-        let dropped = |id: &ColumnId| self.schema.by_id(*id).is_some() && current.by_id(*id).is_none();
-        if columns.iter().any(dropped) || current.tags().count() != self.schema.tags().count() {
+        if self.has_lost(columns.iter().copied(), snapshot.schema()) {
             let message = format!("{} was altered while the query was planned; run it again", self.table.name());
             return Err(to_df(Error::new(ErrorKind::Unavailable, message)));
         }
         Ok(snapshot)
+    }
+
+    /// Whether the table has been altered so that a plan for it may no longer run.
+    pub(crate) fn is_outdated(&self) -> bool {
+        self.has_lost(self.schema.columns().iter().map(|column| column.id), &self.table.schema())
+    }
+
+    fn has_lost(&self, mut columns: impl Iterator<Item = ColumnId>, current: &TableSchema) -> bool {
+        columns.any(|id| self.schema.by_id(id).is_some() && current.by_id(id).is_none())
+            || current.tags().count() != self.schema.tags().count()
     }
 }
 

@@ -48,9 +48,9 @@ async fn rows_keep_their_ids() {
         insert(&table, &[row("a", 5, v), row("a", 5, v)]).await.unwrap();
         table.flush().await.unwrap();
     }
-    let before = scan(&table.snapshot(), TimeRange::ALL, false).unwrap();
+    let before = scan(&table.snapshot().unwrap(), TimeRange::ALL, false).unwrap();
     table.compact().await.unwrap();
-    assert_eq!(scan(&table.snapshot(), TimeRange::ALL, false).unwrap(), before);
+    assert_eq!(scan(&table.snapshot().unwrap(), TimeRange::ALL, false).unwrap(), before);
     assert!(before.is_sorted_by(|a, b| a.1 < b.1));
 }
 
@@ -61,7 +61,7 @@ async fn a_replaced_file_goes_with_its_last_reader() {
         insert(&table, &[row("a", 1, v)]).await.unwrap();
         table.flush().await.unwrap();
     }
-    let reader = table.snapshot();
+    let reader = table.snapshot().unwrap();
     insert(&table, &[row("a", 1, 3.0)]).await.unwrap();
     table.compact().await.unwrap();
     assert_eq!(files_under(folder.path(), ".parquet").len(), 3);

@@ -68,7 +68,7 @@ async fn write(table: Arc<Table>, progress: Arc<Progress>, writer: usize) {
 async fn update(table: Arc<Table>, progress: Arc<Progress>) {
     for _ in 0..UPDATES {
         let mut write = table.write_exclusive().await;
-        let mut found = scan(&table.snapshot(), TimeRange::ALL, false).unwrap();
+        let mut found = scan(&table.snapshot().unwrap(), TimeRange::ALL, false).unwrap();
         found.retain(|(row, _)| is_of(row, "counter"));
         write.delete(identities(&found)).await.unwrap();
         write.insert(batch(&counter(found[0].0.v.unwrap() + 1.0))).await.unwrap();
@@ -110,7 +110,7 @@ async fn maintain(engine: Arc<Engine>, table: Arc<Table>, progress: Arc<Progress
 fn check(table: &Table, progress: &Progress, backwards: bool) {
     let load = |counts: &[AtomicI64; WRITERS]| counts.each_ref().map(|count| count.load(SeqCst));
     let (written, deleted, updates) = (load(&progress.written), load(&progress.deleted), progress.updates.load(SeqCst));
-    let snapshot = table.snapshot();
+    let snapshot = table.snapshot().unwrap();
     let written_after = load(&progress.written);
     let rows: Vec<Row> = scan(&snapshot, TimeRange::ALL, backwards).unwrap().into_iter().map(|(row, _)| row).collect();
     let counted: Vec<Row> = rows.iter().filter(|row| is_of(row, "counter")).cloned().collect();

@@ -114,10 +114,10 @@ async fn a_newer_format_is_refused() {
     }
 }
 
-/// Reading only shard 0 and log group 0 of these would silently leave rows out.
+/// Believing these would silently leave rows out.
 #[tokio::test(flavor = "multi_thread")]
-async fn more_shards_or_log_groups_than_one_are_refused() {
-    for (from, to) in [("shards\":1", "shards\":8"), ("log_group\":0", "log_group\":3"), ("groups\":1", "groups\":4")] {
+async fn shards_or_a_log_group_that_a_table_cannot_have_are_refused() {
+    for (from, to) in [("shards\":1", "shards\":8"), ("log_group\":0", "log_group\":3")] {
         let folder = tempfile::tempdir().unwrap();
         populate(folder.path()).await;
         for path in files_under(folder.path(), "catalog/") {
@@ -125,6 +125,6 @@ async fn more_shards_or_log_groups_than_one_are_refused() {
             fs::write(path, format!("tickwell-catalog 1 {:08x}\n{body}", crc32fast::hash(body.as_bytes()))).unwrap();
         }
         let error = reopen_and_read(folder.path()).await.unwrap_err();
-        assert!(error.message().contains("from a newer Tickwell"), "{error}");
+        assert!(error.message().contains("that it cannot have"), "{error}");
     }
 }

@@ -131,13 +131,15 @@ async fn check(engine: &Engine) {
         assert_eq!(write(&long, key, batch(&[row("again", 0, 0.0)])).await.len(), 1, "the key '{key}' is forgotten");
     }
     assert!(read(&long) == long_rows());
-    assert_eq!(latest(&long.snapshot(), TimeRange::ALL), [row("a", 2_499_000, 3.0), row("b", 7, 0.5)]);
-    assert!(column(&long, id(&long.snapshot(), "rack")).as_string::<i32>().iter().all(|rack| rack == Some("r0")));
+    assert_eq!(latest(&long.snapshot().unwrap(), TimeRange::ALL), [row("a", 2_499_000, 3.0), row("b", 7, 0.5)]);
+    assert!(
+        column(&long, id(&long.snapshot().unwrap(), "rack")).as_string::<i32>().iter().all(|rack| rack == Some("r0"))
+    );
     assert_eq!(long.schema().options().segment_duration_ms, Some(86_400_000));
     let (typed_name, typed_rows) = typed();
     let typed_table = engine.table(&typed_name).unwrap();
     for (field, given) in typed_rows.schema_ref().fields().iter().zip(typed_rows.columns()) {
-        let found = column(&typed_table, id(&typed_table.snapshot(), field.name()));
+        let found = column(&typed_table, id(&typed_table.snapshot().unwrap(), field.name()));
         assert_eq!(&found, &concat(&[given, given]).unwrap(), "{field}");
     }
 }

@@ -1,4 +1,5 @@
 mod bucket;
+mod cluster;
 mod compaction;
 mod concurrency;
 mod damage;
@@ -10,8 +11,10 @@ mod panics;
 mod power_loss;
 mod random_history;
 mod reading;
+mod shared_folder;
 mod simulated_disk;
 mod support;
+mod switchboard;
 mod tables;
 mod watched_disk;
 mod writing;

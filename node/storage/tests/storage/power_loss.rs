@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use tickwell_model::Result;
+use tickwell_model::{Result, TableSpec};
 use tickwell_storage::Engine;
 
 use crate::simulated_disk::SimulatedDisk;
@@ -34,7 +34,8 @@ pub async fn random_step(engine: &Arc<Engine>, model: &mut Model, rng: &mut StdR
         }
         _ => {
             model.replace(|_| true, &rows);
-            let new = engine.prepare_table(name("t"), spec(model.policy)).await?;
+            let options = table.schema().options().clone();
+            let new = engine.prepare_table(name("t"), TableSpec { options, ..spec(model.policy) }).await?;
             insert(new.table(), &rows).await?;
             engine.publish_table(new, true).await.map(drop)
         }
@@ -49,7 +50,8 @@ async fn acknowledged_writes_survive_and_the_rest_are_whole_or_absent() {
         let (mut rng, policy) = (StdRng::seed_from_u64(seed), POLICIES[seed as usize % 4]);
         let folder = tempfile::tempdir().unwrap();
         let disk = SimulatedDisk::new(folder.path());
-        Engine::open(disk.config(folder.path())).await.unwrap().create_table(name("t"), spec(policy)).await.unwrap();
+        let spec = sharded(policy, [1, 1, 3][seed as usize % 3]);
+        Engine::open(disk.config(folder.path())).await.unwrap().create_table(name("t"), spec).await.unwrap();
         let (mut acknowledged, mut attempted) = (Model::new(policy), Model::new(policy));
         for crash in 0..40 {
             if rng.random_bool(0.2) {
@@ -90,7 +92,7 @@ async fn a_failed_system_call_fails_one_operation_and_no_more() {
         let folder = tempfile::tempdir().unwrap();
         let disk = SimulatedDisk::new(folder.path());
         let engine = Engine::open(disk.config(folder.path())).await.unwrap();
-        engine.create_table(name("t"), spec(policy)).await.unwrap();
+        engine.create_table(name("t"), sharded(policy, [1, 1, 3][seed as usize % 3])).await.unwrap();
         let mut model = Model::new(policy);
         for step in 0..60 {
             let mut attempted = model.clone();

@@ -9,7 +9,7 @@ use crate::simulated_disk::SimulatedDisk;
 use crate::support::*;
 
 fn check(table: &Table, model: &Model, rng: &mut StdRng, span: i64, context: &str) {
-    let (snapshot, from) = (table.snapshot(), rng.random_range(-span..span));
+    let (snapshot, from) = (table.snapshot().unwrap(), rng.random_range(-span..span));
     for time in [TimeRange::ALL, TimeRange::new(from, from + rng.random_range(0..span))] {
         let expected: Vec<Row> = model.rows.iter().filter(|row| time.contains(row.ts)).cloned().collect();
         for backwards in [false, true] {

@@ -128,7 +128,7 @@ async fn the_earliest_and_latest_times_are_ordinary() {
     let rows = [row("a", i64::MIN, 1.0), row("a", -1, 2.0), row("a", i64::MAX, 3.0)];
     for _ in 0..2 {
         insert(&table, &rows).await.unwrap();
-        assert_eq!(scan(&table.snapshot(), TimeRange::ALL, true).unwrap().len(), 3);
+        assert_eq!(scan(&table.snapshot().unwrap(), TimeRange::ALL, true).unwrap().len(), 3);
         table.compact().await.unwrap();
         assert_eq!(read(&table), rows);
     }
@@ -143,7 +143,7 @@ async fn latest_values_are_read_without_decoding_a_block() {
     engine.close().await.unwrap();
     let engine = Engine::open(config(folder.path())).await.unwrap();
     let expected = [row("a", 89_997, 89_997.0), row("b", 89_998, 89_998.0), row("c", 89_999, 89_999.0)];
-    assert_eq!(latest(&engine.table(&name("t")).unwrap().snapshot(), TimeRange::ALL), expected);
+    assert_eq!(latest(&engine.table(&name("t")).unwrap().snapshot().unwrap(), TimeRange::ALL), expected);
     assert_eq!(engine.stats().cache_misses, 2, "the footer and the layout");
 }
 
@@ -194,7 +194,7 @@ async fn blocks_are_skipped_by_their_statistics_unless_they_hide_older_rows() {
         insert(&table, &rows).await.unwrap();
         table.flush().await.unwrap();
     }
-    let snapshot = table.snapshot();
+    let snapshot = table.snapshot().unwrap();
     let (set, v) = (snapshot.series(TimeRange::ALL).unwrap(), id(&snapshot, "v"));
     let mut reader = set.reader(&[v], false).unwrap();
     reader.skip_blocks(v, Arc::new(|extremes| extremes.as_primitive::<Float64Type>().value(1) > 199_990.0));

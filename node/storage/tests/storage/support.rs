@@ -56,6 +56,13 @@ pub fn spec(policy: Duplicates) -> TableSpec {
     TableSpec { columns, time_column: Some("ts".into()), options: TableOptions::new(policy) }
 }
 
+pub fn sharded(policy: Duplicates, shards: u32) -> TableSpec {
+    let mut spec = spec(policy);
+    spec.options.partitioning =
+        (shards > 1).then(|| Partitioning::new(PartitionMethod::Key, vec!["host".into()], shards));
+    spec
+}
+
 pub fn name(table: &str) -> TableName {
     TableName::new("public", table)
 }
@@ -102,7 +109,7 @@ pub async fn insert(table: &Arc<Table>, rows: &[Row]) -> Result<WriteReport> {
 pub async fn replace(table: &Arc<Table>, doomed: impl Fn(&Row) -> bool, replacements: &[Row]) -> Result<WriteReport> {
     let mut write = table.write_exclusive().await;
     let found: Vec<_> =
-        scan(&table.snapshot(), TimeRange::ALL, false)?.into_iter().filter(|(row, _)| doomed(row)).collect();
+        scan(&table.snapshot().unwrap(), TimeRange::ALL, false)?.into_iter().filter(|(row, _)| doomed(row)).collect();
     write.insert(batch(replacements)).await?;
     for part in found.chunks(70) {
         write.delete(identities(part)).await?;
@@ -160,7 +167,7 @@ pub fn scan(snapshot: &Snapshot, time: TimeRange, backwards: bool) -> Result<Vec
 }
 
 pub fn try_read(table: &Table) -> Result<Vec<Row>> {
-    Ok(scan(&table.snapshot(), TimeRange::ALL, false)?.into_iter().map(|(row, _)| row).collect())
+    Ok(scan(&table.snapshot().unwrap(), TimeRange::ALL, false)?.into_iter().map(|(row, _)| row).collect())
 }
 
 pub fn read(table: &Table) -> Vec<Row> {
@@ -169,7 +176,7 @@ pub fn read(table: &Table) -> Vec<Row> {
 
 /// One column of the whole table, in stored order.
 pub fn column(table: &Table, id: ColumnId) -> ArrayRef {
-    let set = table.snapshot().series(TimeRange::ALL).unwrap();
+    let set = table.snapshot().unwrap().series(TimeRange::ALL).unwrap();
     let ids = [id].into_iter().filter(|id| set.tag(*id).is_none()).collect::<Vec<_>>();
     let (mut reader, mut parts) = (set.reader(&ids, false).unwrap(), Vec::new());
     for series in 0..set.len() {

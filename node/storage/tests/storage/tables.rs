@@ -50,7 +50,7 @@ async fn an_added_tag_has_its_default_in_older_rows() {
     insert(&table, &[row("a", 1, 3.0)]).await.unwrap();
     for _ in 0..2 {
         assert_eq!(read(&table), [row("a", 1, 3.0), row("a", 1, 2.0)]);
-        let snapshot = table.snapshot();
+        let snapshot = table.snapshot().unwrap();
         let set = snapshot.series(TimeRange::ALL).unwrap();
         let racks = set.tag(id(&snapshot, "rack")).unwrap().as_string::<i32>();
         assert!(racks.is_null(0) && racks.value(1) == "r0");

@@ -55,7 +55,7 @@ async fn a_write_larger_than_memory_is_staged_and_atomic() {
             write.insert(batch(&rows)).await.unwrap();
             assert!(memory.total_used() <= memory.limit());
         }
-        assert_eq!(table.snapshot().row_estimate(), 0);
+        assert_eq!(table.snapshot().unwrap().row_estimate(), 0);
         if commit {
             assert_eq!(write.commit().await.unwrap().inserted, 1_500_000);
         }

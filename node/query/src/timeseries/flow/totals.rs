@@ -23,6 +23,7 @@ use crate::tuned::{BatchBuilder, Env, Groups, Job, Operator, Piece, Premise, Rea
 const FUNCTIONS: &[&str] = &[
     "count",
     "sum",
+    crate::planning::sum::PARTIAL,
     "avg",
     "min",
     "max",

@@ -29,7 +29,7 @@ pub(super) fn resolve(call: &WindowFunction, source: &Source) -> Option<Expr> {
 
 /// Only the choice of plan rests on this, so it need not be the snapshot that the query reads.
 fn series_are_short(source: &Source) -> bool {
-    let snapshot = source.table.table().snapshot();
+    let Ok(snapshot) = source.table.any_snapshot() else { return false };
     snapshot.row_estimate() <= MAX_SERIES_ROWS as u64
         || tokio::task::block_in_place(|| snapshot.series(source.time))
             .is_ok_and(|set| (0..set.len()).all(|series| set.row_estimate(series) <= MAX_SERIES_ROWS))

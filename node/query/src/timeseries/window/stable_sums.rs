@@ -22,10 +22,18 @@ impl ExprPlanner for StableSums {
         if let WindowFunctionDefinition::AggregateUDF(function) = &mut call.func_def
             && matches!(function.name(), "sum" | "avg")
         {
-            *function = Arc::new(Stable(Arc::clone(function)).into());
+            *function = stable_sum(Arc::clone(function));
         }
         Ok(PlannerResult::Original(call))
     }
+}
+
+pub(crate) fn stable_sum(function: Arc<AggregateUDF>) -> Arc<AggregateUDF> {
+    Arc::new(Stable(function).into())
+}
+
+pub(crate) fn is_stable_sum(function: &AggregateUDF) -> bool {
+    function.inner().is::<Stable>()
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

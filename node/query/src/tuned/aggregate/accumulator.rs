@@ -7,7 +7,7 @@ use std::any::Any;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, Float64Array, Int64Array};
+use arrow::array::{Array, ArrayRef, Decimal128Array, Float64Array, Int64Array};
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue, internal_datafusion_err};
@@ -48,6 +48,7 @@ pub(super) fn accumulator(measure: &Measure) -> Result<Box<dyn Accumulator>> {
         (Function::Sum, DataType::Int64) => boxed::<IntegerSum<i64>>(),
         (Function::Sum, DataType::UInt64) => boxed::<IntegerSum<u64>>(),
         (Function::Sum, _) => boxed::<FloatSum>(),
+        (Function::PartialSum, _) => boxed::<PartialSum>(),
         (Function::Min, _) => with_native!(data_type, N => boxed::<Extreme<N, false>>(), None),
         (Function::Max, _) => with_native!(data_type, N => boxed::<Extreme<N, true>>(), None),
         (Function::First | Function::Last, _) => {
@@ -133,6 +134,33 @@ impl<N: Integer> Accumulator for IntegerSum<N> {
 
     fn finish(&mut self, counts: &[i64], data_type: &DataType) -> Result<ArrayRef> {
         array_of(data_type, narrow_sums::<N>(std::mem::take(&mut self.0), data_type)?, nulls(counts))
+    }
+}
+
+/// An [`IntegerSum`] of either sign that is left in 128 bits.
+#[derive(Default)]
+struct PartialSum(IntegerSum<i64>);
+
+impl Accumulator for PartialSum {
+    fn resize(&mut self, slots: usize) {
+        self.0.resize(slots);
+    }
+
+    fn update(&mut self, column: &dyn Array, times: &[i64], segments: &[Segment]) -> Result<()> {
+        if column.data_type().is_signed_integer() {
+            return self.0.update(column, times, segments);
+        }
+        add_integers(&values::<u64>(column), segments, &mut self.0.0);
+        Ok(())
+    }
+
+    fn merge(&mut self, other: Box<dyn Any>, slots: &[usize]) -> Result<()> {
+        self.0.merge(Box::new(same::<Self>(other)?.0), slots)
+    }
+
+    fn finish(&mut self, counts: &[i64], data_type: &DataType) -> Result<ArrayRef> {
+        let sums = Decimal128Array::new(std::mem::take(&mut self.0.0).into(), nulls(counts));
+        Ok(Arc::new(sums.with_data_type(data_type.clone())))
     }
 }
 

@@ -2,8 +2,9 @@
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::expr::{AggregateFunction, NullTreatment};
-use datafusion::logical_expr::{Expr, when};
+use datafusion::logical_expr::{Expr, ExprSchemable, when};
 
+use crate::planning::sum;
 use crate::tuned::Source;
 use crate::tuned::kernels::with_native;
 use crate::tuned::row_expr::place;
@@ -12,6 +13,8 @@ use crate::tuned::row_expr::place;
 pub(super) enum Function {
     Count,
     Sum,
+    /// Of integers, in 128 bits.
+    PartialSum,
     Avg,
     Min,
     Max,
@@ -33,6 +36,7 @@ impl Function {
         Some(match call.func.name() {
             "count" => Self::Count,
             "sum" => Self::Sum,
+            sum::PARTIAL if call.params.args.first()?.get_type(&source.schema).ok()?.is_integer() => Self::PartialSum,
             "avg" => Self::Avg,
             "min" => Self::Min,
             "max" => Self::Max,
@@ -45,7 +49,7 @@ impl Function {
     /// Arguments are already cast: a sum or an average that gives one of these types also takes it.
     fn gives(self, data_type: &DataType) -> bool {
         match self {
-            Self::Count | Self::First | Self::Last => true,
+            Self::Count | Self::PartialSum | Self::First | Self::Last => true,
             Self::Sum => matches!(data_type, DataType::Int64 | DataType::UInt64 | DataType::Float64),
             Self::Avg => *data_type == DataType::Float64,
             Self::Min | Self::Max => with_native!(data_type, _N => true, false),
