@@ -116,7 +116,7 @@ async fn a_newer_catalog_is_refused_before_its_owner_is_fenced() {
     let bucket = FlakyBucket::new();
     let (engine, _folder) = open(&bucket).await;
     let table = engine.create_table(name("t"), spec(Duplicates::All)).await.unwrap();
-    bucket.put(&format!("catalog/{:020}", 99).into(), "tickwell-catalog 2 00000000\n".into()).await.unwrap();
+    bucket.put(&format!("catalog/{:020}", 99).into(), "tickwell-catalog 99 00000000\n".into()).await.unwrap();
     let folder = tempfile::tempdir().unwrap();
     let older = EngineConfig { bucket: Some(Arc::clone(&bucket) as _), ..config(folder.path()) };
     assert!(Engine::open(older).await.unwrap_err().message().contains("from a newer Tickwell"));
