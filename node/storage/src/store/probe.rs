@@ -23,7 +23,7 @@ impl Store {
     pub fn check_create_only(&self) -> Result<()> {
         let began = Instant::now();
         let error = loop {
-            match self.probe(&fresh_key()) {
+            match self.check_bucket_exists().and_then(|()| self.probe(&fresh_key())) {
                 Ok(()) => return Ok(()),
                 Err(Failure::Lasting(error)) => break error,
                 Err(Failure::Passing(error)) if began.elapsed() >= KEEP_TRYING => break self.diagnose(error),
@@ -45,6 +45,20 @@ impl Store {
         });
         self.delete(key).unwrap_or_else(|error| tracing::warn!("{error}"));
         outcome
+    }
+
+    /// Some servers answer a put to a missing bucket by making it, and others by denying access. Any other fault is left
+    /// for the put to find.
+    fn check_bucket_exists(&self) -> Result<(), Failure> {
+        match &self.backend {
+            Backend::Bucket(bucket) => match bucket.get(&fresh_key(), None) {
+                Err(error) if error.to_string().contains("<Code>NoSuchBucket</Code>") => {
+                    Err(Failure::Lasting(Error::new(ErrorKind::NotFound, "the bucket does not exist")))
+                }
+                _ => Ok(()),
+            },
+            Backend::Folder(_) => Ok(()),
+        }
     }
 
     /// False if the key is taken.
