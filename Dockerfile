@@ -1,3 +1,4 @@
+# One image with the database and its Kubernetes operator.
 # docker build -t tickwell .
 # docker run -e TICKWELL_ADMIN_PASSWORD -p 8440:8440 -p 8815:8815 -v tickwell:/data tickwell
 
@@ -5,13 +6,13 @@ FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target \
-    cargo build --locked --release && install -s target/release/tickwell /tickwell
+    cargo build --locked --release && install -s -D -t /out target/release/tickwell target/release/tickwell-operator
 
 FROM debian:bookworm-slim
 # The certificates are for S3 and OTLP over TLS.
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --create-home tickwell && install -d -o tickwell -g tickwell /data
-COPY --from=build /tickwell /usr/local/bin/tickwell
+COPY --from=build /out/ /usr/local/bin/
 COPY LICENSE /usr/share/doc/tickwell/LICENSE
 # A node that listens beyond loopback refuses to start without TICKWELL_ADMIN_PASSWORD.
 # TICKWELL_URL makes `tickwell sql` in the container talk to the node, rather than open its folder.
