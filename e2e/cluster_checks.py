@@ -16,7 +16,9 @@ def create(node: Node, table: str = "m", options: str = "") -> None:
 
 
 def insertion(values: range, table: str = "m") -> str:
-    return f"INSERT INTO {table} SELECT concat('h', value % 100), value, value FROM range({values.start}, {values.stop})"
+    return (
+        f"INSERT INTO {table} SELECT concat('h', value % 100), value, value FROM range({values.start}, {values.stop})"
+    )
 
 
 def totals(node: Node, table: str = "m") -> tuple[int, int]:
