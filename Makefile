@@ -10,11 +10,13 @@ VENV := $(CACHE)/venv-$(firstword $(shell cksum e2e/requirements.txt))
 # `make package PROFILE=dist` adds link-time optimisation, at the price of compiling everything again.
 PROFILE ?= release
 BINARY ?= $(CARGO_TARGET_DIR)/$(PROFILE)/tickwell
+OPERATOR_BINARY ?= $(CARGO_TARGET_DIR)/$(PROFILE)/tickwell-operator
+BINARIES = TICKWELL_BIN="$(BINARY)" TICKWELL_OPERATOR_BIN="$(OPERATOR_BINARY)"
 DIST ?= dist
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := tickwell-$(VERSION)-$(shell uname -sm | tr 'A-Z ' 'a-z-')
 
-.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults bench bench-cluster package archive rust-tools venv
+.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults e2e kubernetes bench bench-cluster package archive rust-tools venv
 # Cargo already uses every core, and the tests expect a quiet machine.
 .NOTPARALLEL:
 
@@ -35,7 +37,15 @@ test-rust:
 	cargo test --locked --release --workspace
 
 test-e2e: build venv
-	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/pytest $(PYTEST_ARGS)
+	$(BINARIES) $(VENV)/bin/pytest $(PYTEST_ARGS)
+
+# The operator with real pods. It needs root, or a cluster to use: see docs/kubernetes.md.
+e2e: build venv
+	$(BINARIES) $(VENV)/bin/pytest e2e/kubernetes -m pods $(PYTEST_ARGS)
+
+# That Kubernetes, until Ctrl-C.
+kubernetes: build venv
+	@$(BINARIES) PYTHONPATH=e2e $(VENV)/bin/python -m kubernetes $(KUBERNETES_ARGS)
 
 # The SQL tests once more, through a cluster's compute node.
 test-sql-cluster: build venv
