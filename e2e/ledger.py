@@ -4,15 +4,20 @@ Each row carries the number of its batch, so a batch's row count and sum show wh
 """
 
 import random
+import re
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from harness import Node
+from harness import Node, SqlError
 
 COLUMNS = "(host STRING TAG, ts TIMESTAMP NOT NULL, batch BIGINT, n BIGINT, pad STRING, TIMESTAMP KEY(ts))"
 # With these, a batch is more than a write may hold in memory, and so is staged in files.
 LARGE_ROWS = 20_000
 LARGE_PAD = 500
+# No fault excuses these errors.
+DAMAGE = re.compile("is missing|corrupt")
 
 
 @dataclass(frozen=True)
@@ -53,8 +58,18 @@ class Ledger:
             self._batches.append(Batch(table, number, len(values), sum(values), f"INSERT INTO {table} {rows}"))
             return self._batches[-1]
 
+    @contextmanager
+    def _noting_damage(self, node: Node) -> Iterator[None]:
+        try:
+            yield
+        except SqlError as error:
+            if DAMAGE.search(str(error)):
+                self.violations.append(f"{node} reports damage: {error}")
+            raise
+
     def write(self, node: Node, batch: Batch, key: str | None = None) -> None:
-        node.reply(batch.statement, key)
+        with self._noting_damage(node):
+            node.reply(batch.statement, key)
         with self._lock:
             self._stored[batch.table].setdefault(batch.number, f"acknowledged by {node}")
 
@@ -69,7 +84,8 @@ class Ledger:
         """Reads a table and notes what is wrong with the answer."""
         with self._lock:
             due = dict(self._stored[table])
-        answer = node.arrow(f"SELECT batch, count(*), sum(n) FROM {table} GROUP BY batch", tuned)
+        with self._noting_damage(node):
+            answer = node.arrow(f"SELECT batch, count(*), sum(n) FROM {table} GROUP BY batch", tuned)
         columns = (column.to_pylist() for column in answer.columns)
         found = {number: (rows, total) for number, rows, total in zip(*columns, strict=True)}
         wrong = [f"batch {number}, {due[number]}, is missing" for number in sorted(due.keys() - found.keys())]
@@ -86,7 +102,9 @@ class Ledger:
 
     def check(self, *nodes: Node) -> None:
         """Reads every table through the nodes, and fails if this or any earlier read was wrong."""
-        for node in nodes:
-            for table in self.tables:
-                self.read(node, table)
-        assert not self.violations, "\n".join(self.violations[:10])
+        try:
+            for node in nodes:
+                for table in self.tables:
+                    self.read(node, table)
+        finally:
+            assert not self.violations, "\n".join(self.violations[:10])

@@ -27,7 +27,9 @@ def test_the_check_fails_without_fencing_and_only_then(make_faulty_cluster):
     depose_an_owner()
     run.ledger.check(*cluster.nodes)
 
-    with run.without_fencing(), pytest.raises(AssertionError, match=r"acknowledged by \w+, is missing"):
+    # Either a batch is gone, or the next owner finds that the log's seal was overwritten.
+    lost = r"acknowledged by \w+, is missing|reports damage: .*/log/"
+    with run.without_fencing(), pytest.raises(AssertionError, match=lost):
         # On a busy machine the stall may end before the takeover has begun.
         for _ in range(5):
             depose_an_owner()
