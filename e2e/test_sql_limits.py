@@ -9,6 +9,10 @@ from harness import SqlError
 from sql_checks import column, refusal, rows
 
 ENDLESS = "SELECT max(value % 7) FROM generate_series(1, 1000000000000)"
+# Each batch of the right side meets billions of left rows.
+PAIRS = "SELECT max(a.value + b.value) FROM range(500000) a JOIN range(1000000000) b"
+ENDLESS_JOIN = f"{PAIRS} ON a.value % 2 = b.value % 2 AND a.value + b.value < 0"
+ENDLESS_PRODUCT = f"{PAIRS} ON true"
 
 
 @pytest.fixture
@@ -63,12 +67,15 @@ def test_statements_beyond_the_limits_are_refused(numbers):
     assert column(numbers, "SELECT count(*) FROM t") == [100]
 
 
-def test_a_query_can_be_listed_and_killed(node):
+@pytest.mark.parametrize("query", [ENDLESS, ENDLESS_JOIN, ENDLESS_PRODUCT], ids=["scan", "join", "product"])
+def test_a_query_can_be_listed_and_killed(node, query):
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(node.sql, ENDLESS)
+        running = pool.submit(node.sql, query)
         while not (ids := column(node, "SELECT id FROM system.queries WHERE query LIKE 'SELECT max%'")):
             assert not running.done()
             time.sleep(0.01)
+        # Long enough for it to be deep in its work.
+        time.sleep(0.3)
         node.sql(f"KILL QUERY {ids[0]}")
         with pytest.raises(SqlError, match="cancelled"):
             running.result()

@@ -8,6 +8,7 @@ mod distributed;
 mod engine;
 mod error;
 mod memory;
+mod pacing;
 mod planning;
 mod running;
 mod statements;

@@ -20,6 +20,7 @@ mod repairs;
 mod rewrite;
 mod scalar;
 mod shape;
+mod shuffles;
 mod state;
 mod subqueries;
 pub(crate) mod sum;
@@ -187,7 +188,7 @@ impl Planner<'_> {
     }
 
     fn optimize(self, plan: LogicalPlan, now: Option<DateTime<Utc>>) -> Result<LogicalPlan> {
-        let plan = self.engine.states.optimize(plan, now).map_err(from_df)?;
+        let plan = self.engine.states.optimize(plan, now).and_then(shuffles::repair).map_err(from_df)?;
         if depth(&plan) > MAX_PLAN_DEPTH {
             let message = format!("the query's joins and subqueries are more than {MAX_PLAN_DEPTH} steps deep");
             return Err(Error::new(ErrorKind::TooLarge, message));

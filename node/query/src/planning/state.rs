@@ -23,6 +23,7 @@ use super::rewrite::any_node;
 use super::sum;
 use crate::error::from_df;
 use crate::memory::BudgetPool;
+use crate::pacing::PaceJoins;
 use crate::tuned::{self, Snapshots, Tuning};
 use crate::{BatchStream, QueryConfig, distributed, timeseries};
 
@@ -55,6 +56,7 @@ impl States {
                 .with_config(session_config(storage, config))
                 .with_runtime_env(Arc::clone(&runtime))
                 .with_query_planner(tuned::query_planner())
+                .with_physical_optimizer_rule(Arc::new(PaceJoins))
         };
         let mut full = timeseries::install(builder().with_default_features()).build();
         full.register_udaf(sum::function())?;
