@@ -214,6 +214,12 @@ def test_random_queries_answer_as_one_node_does(pair: tuple[Cluster, Node], tabl
         "SELECT count(*) FROM (SELECT * FROM plain ORDER BY random() LIMIT 17)",
         "SELECT count(*), max(v), last_value(v ORDER BY ts) FROM plain WHERE host = 'nobody' AND host = 'h1'",
         "SELECT count(*) FROM plain a, keyed b WHERE a.v > 99 AND b.v > a.v",
+        "SELECT avg(2.0) FILTER (WHERE random() < 0.5), avg(CASE WHEN random() < 0.5 THEN 3.0 END) FROM plain",
+        "SELECT count(DISTINCT n), count(*) FROM (SELECT now() AS n, current_date FROM plain) WHERE n <= now()",
+        "SELECT date_trunc('hour', ts AT TIME ZONE 'Asia/Kolkata'), count(*) FROM plain GROUP BY 1",
+        "SELECT count(*) FROM hashed WHERE rack IN (1.0, 1.5, '2', 99999999999)",
+        "SELECT count(*) FROM hashed a JOIN hashed2 b ON a.rack IS NOT DISTINCT FROM b.rack AND a.n = b.n",
+        "SELECT count(*) FROM timed WHERE ts = (SELECT max(ts) FROM timed)",
     ],
     ids=lambda query: query[:60],
 )
@@ -239,6 +245,8 @@ def test_small_results_come_in_one_nodes_order(pair: tuple[Cluster, Node], table
         ("SELECT * FROM keyed WHERE 'h3' = host AND v > 0", 1),
         ("SELECT avg(v) FROM keyed WHERE host IN ('h1', 'h2')", 2),
         ("SELECT * FROM hashed WHERE rack = -2", 1),
+        ("SELECT * FROM timed WHERE ts = '2024-01-01 00:10:00'", 1),
+        ("SELECT * FROM timed WHERE ts IN ('2024-01-01 00:10:00', '2024-01-01 01:10:00')", 2),
         ("SELECT * FROM paired WHERE host = 'h1' AND rack IN (0, 1)", 2),
         ("SELECT * FROM plain a JOIN plain2 b USING (host) WHERE a.host = 'h1'", 2),
         (
@@ -311,6 +319,29 @@ def test_explain_analyze_counts_each_nodes_rows(compute: Node) -> None:
 )
 def test_an_error_on_a_data_node_reads_as_one_nodes(pair: tuple[Cluster, Node], query: str) -> None:
     assert refusal(pair[0].compute, query) == refusal(pair[1], query)
+
+
+def test_a_long_error_on_a_data_node_is_not_taken_for_its_loss(compute: Node) -> None:
+    assert "Cannot cast" in refusal(compute, "SELECT CAST(repeat(chr(1), 5000) || s AS INT) FROM plain")
+
+
+def test_a_total_breaks_its_ties_alike_at_every_run(compute: Node) -> None:
+    query = "SELECT last_value(host ORDER BY date_trunc('day', ts)), sum(v / 3) FROM plain"
+    assert len({rows(compute, query)[0] for _ in range(30)}) == 1
+
+
+def test_a_query_never_misses_a_table_that_is_being_replaced_or_altered(pair: tuple[Cluster, Node]) -> None:
+    reader, writer = pair[0].compute, pair[0].data[0]
+    replace = "CREATE OR REPLACE TABLE swapped (k INT TAG, w INT) AS SELECT value, 0 FROM range(20)"
+    writer.sql(replace)
+    changes = [replace, "ALTER TABLE swapped ADD line STRING TAG", "ALTER TABLE swapped DROP COLUMN w"] * 10
+    with ThreadPoolExecutor(1) as pool:
+        changing = pool.submit(lambda: [writer.sql(change) for change in changes])
+        while not changing.done():
+            assert len(reader.sql("SELECT * FROM swapped")) == 20
+        changing.result()
+    writer.sql("DROP TABLE swapped")
+    assert "swapped" in refusal(reader, "SELECT * FROM swapped")
 
 
 def test_a_sum_fails_only_if_its_total_overflows(compute: Node) -> None:

@@ -33,7 +33,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::SessionConfig;
 use datafusion_distributed::{DistributedConfig, DistributedExt};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use tickwell_model::{MemoryUse, Result};
+use tickwell_model::{Error, ErrorKind, MemoryUse, Result};
 use tickwell_storage::Engine;
 use tracing::Span;
 
@@ -137,7 +137,8 @@ impl Query {
         loop {
             match attempt().await {
                 Ok(outcome) => return Ok(outcome),
-                // Only a new plan would help.
+                // Only a new plan would help with these two. A table that has gone may have been replaced.
+                Err(error) if error.kind() == ErrorKind::NotFound => return Err(Error::unavailable(error.message())),
                 Err(error) if routes::tables(&self.plan).values().any(tuned::StoredTable::is_outdated) => {
                     return Err(error);
                 }
@@ -169,9 +170,10 @@ impl Query {
             let open = |subquery: LogicalPlan| {
                 async move { self.plan_on(routes, &subquery, state.clone(), Purpose::Run).await?.execute() }.boxed()
             };
-            settled = tuned::settle_conditions(&self.plan, open).await?;
+            let outcome = tuned::settle_conditions(&self.plan, open).await;
             // If the cut has expired meanwhile, the next attempt starts everything at once.
-            self.settles.store(settled.is_none() || began.elapsed() < FRESH_CUT, Relaxed);
+            self.settles.store(began.elapsed() < FRESH_CUT, Relaxed);
+            settled = outcome?;
         }
         self.plan_on(&routes, settled.as_ref().unwrap_or(&self.plan), state, purpose).await
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use futures::future::BoxFuture;
-use futures::{FutureExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use tickwell_formats::{ImportOptions, ImportSource};
 use tickwell_model::{Error, Result, TableName};
 use tickwell_storage::Engine;
@@ -184,11 +184,11 @@ impl QueryEngine {
         }
         let timeout = [self.timeout, session.timeout].into_iter().flatten().min();
         let context = self.context(session, &source.text, timeout, key);
-        if self.coordinator.is_none() || !stores_a_query(&statement) {
+        if self.coordinator.is_none() || !can_start_again(&statement) {
             return context.run(statement, parameters).await;
         }
         loop {
-            match context.run(syntax::parse(source, &session.database)?, parameters.clone()).await {
+            match context.run(syntax::parse(source, &session.database)?, parameters.clone()).and_then(begun).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => context.running.pause_before_retry(error).await?,
             }
@@ -200,13 +200,23 @@ impl QueryEngine {
     }
 }
 
-/// Such a statement stores all of its query's rows or none, so it can start again after the loss of a node.
-fn stores_a_query(statement: &Statement) -> bool {
+/// Such a statement only reads, or stores all of its query's rows or none. So it can be planned anew after the loss of
+/// a node, or after a change to a table that it reads.
+fn can_start_again(statement: &Statement) -> bool {
     match statement {
         Statement::Insert(insert) => matches!(insert.rows, Rows::Query(_)),
         Statement::Define(Definition::CreateTable(create)) => create.query.is_some(),
-        other => matches!(other, Statement::CopyTo { .. }),
+        other => matches!(other, Statement::Query(_) | Statement::Explain { .. } | Statement::CopyTo { .. }),
     }
+}
+
+/// Waits for the first rows, since a reply that has been returned has promised its columns.
+async fn begun(mut reply: Reply) -> Result<Reply> {
+    if let Output::Rows { schema, mut batches } = reply.output {
+        let first = batches.try_next().await?;
+        reply.output = Output::Rows { schema, batches: stream::iter(first.map(Ok)).chain(batches).boxed() };
+    }
+    Ok(reply)
 }
 
 fn no_statement() -> Error {

@@ -32,7 +32,7 @@ mod table;
 mod time_filter;
 mod work;
 
-pub(crate) use batch::{BatchBuilder, repeat, row_bytes};
+pub(crate) use batch::{BatchBuilder, batch, copy, repeat, row_bytes};
 pub(crate) use cursor::{Chunk, Cursor};
 pub(crate) use direct::foot;
 pub(crate) use exec::leaf_properties;

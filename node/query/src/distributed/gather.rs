@@ -5,8 +5,10 @@
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use arrow::array::RecordBatch;
 use arrow::compute::SortOptions;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
@@ -26,7 +28,8 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, StatisticsArgs};
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
-use futures::StreamExt;
+use futures::stream::{self, FuturesOrdered, select_all};
+use futures::{Stream, StreamExt};
 
 use super::task::Assignment;
 use crate::tuned;
@@ -58,6 +61,7 @@ pub(super) struct GatherExec {
     rows: u64,
     /// Set once the tasks are on their way.
     boundary: OnceLock<Arc<dyn ExecutionPlan>>,
+    gives_copies: AtomicBool,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -70,7 +74,8 @@ impl GatherExec {
             equivalences.add_ordering(keys.clone());
         }
         let (properties, metrics) = (tuned::leaf_properties(equivalences), ExecutionPlanMetricsSet::new());
-        Arc::new(Self { number, tasks, merge, rows, boundary: OnceLock::new(), properties, metrics })
+        let (boundary, gives_copies) = Default::default();
+        Arc::new(Self { number, tasks, merge, rows, boundary, gives_copies, properties, metrics })
     }
 
     pub fn number(&self) -> usize {
@@ -79,6 +84,12 @@ impl GatherExec {
 
     pub fn tasks(&self) -> &[Assignment] {
         &self.tasks
+    }
+
+    /// For a head that may keep the rows. The columns of a received batch share one buffer, and DataFusion's joins and
+    /// exchanges would charge the whole of it for each.
+    pub fn give_copies(&self) {
+        self.gives_copies.store(true, Relaxed);
     }
 
     pub fn connect(&self, boundary: Arc<dyn ExecutionPlan>) {
@@ -136,7 +147,12 @@ impl ExecutionPlan for GatherExec {
             }
             _ => {
                 let streams = (0..self.tasks.len()).map(|task| boundary.execute(task, context.clone()));
-                futures::stream::select_all(streams.collect::<Result<Vec<_>>>()?).boxed()
+                let streams = streams.collect::<Result<Vec<_>>>()?;
+                match self.rows {
+                    0 | 1 => in_turn(streams).boxed(),
+                    _ if self.gives_copies.load(Relaxed) => select_all(streams).map(|batch| copied(&batch?)).boxed(),
+                    _ => select_all(streams).boxed(),
+                }
             }
         };
         let (schema, metrics) = (self.schema(), BaselineMetrics::new(&self.metrics, partition));
@@ -155,6 +171,18 @@ impl ExecutionPlan for GatherExec {
         statistics.total_byte_size = Precision::Inexact(rows.saturating_mul(tuned::row_bytes(&schema)));
         Ok(Arc::new(statistics))
     }
+}
+
+/// Starts all at once, and gives their rows one stream after another. A total of one row from each node then rounds its
+/// sums, and breaks its ties, alike at every run.
+fn in_turn(streams: Vec<SendableRecordBatchStream>) -> impl Stream<Item = Result<RecordBatch>> {
+    let begun: FuturesOrdered<_> = streams.into_iter().map(StreamExt::into_future).collect();
+    begun.flat_map(|(first, rest)| stream::iter(first).chain(rest))
+}
+
+fn copied(batch: &RecordBatch) -> Result<RecordBatch> {
+    let columns = batch.columns().iter().map(|column| tuned::copy(column)).collect::<Result<_>>()?;
+    tuned::batch(batch.schema(), columns, batch.num_rows())
 }
 
 /// Its place in the logical plan.

@@ -102,6 +102,8 @@ impl Halving<'_> {
             _ => return None,
         };
         let own = || call.func.clone();
+        // Two calls would each draw their own `random()`.
+        let is_steady = !expr.is_volatile();
         Some(match (call.func.name(), gives) {
             ("min" | "max" | "bool_and" | "bool_or" | "bit_and" | "bit_or", _) => self.through(call, own(), own()),
             _ if call.params.distinct => return None,
@@ -109,11 +111,13 @@ impl Halving<'_> {
             ("count", _) => self.through(call, own(), sum::function()),
             // A part may overflow where the total does not.
             ("sum", _) if sum::is_exact(gives) => self.through(call, sum::partial(), sum::total(gives.clone())),
-            ("avg", DataType::Float64) if self.type_of(call.params.args.first()?)? == DataType::Float64 => {
+            ("avg", DataType::Float64)
+                if is_steady && self.type_of(call.params.args.first()?)? == DataType::Float64 =>
+            {
                 let total = self.through(call, sum::function(), sum::function());
                 total / cast(self.through(call, count_udaf(), sum::function()), DataType::Float64)
             }
-            ("first_value" | "last_value", _) => self.pick(call)?,
+            ("first_value" | "last_value", _) if is_steady => self.pick(call)?,
             _ => {
                 let (partial, total) = states::functions(call, self.whole.input.schema(), self.state)?;
                 self.through(call, partial, total)
@@ -136,9 +140,8 @@ impl Halving<'_> {
         let params = &call.params;
         let [value] = params.args.as_slice() else { return None };
         let is_sure = |key: &SortExpr| matches!(key.expr.nullable(self.whole.input.schema()), Ok(false));
-        let mut exprs = params.order_by.iter().map(|key| &key.expr).chain([value]).chain(params.filter.as_deref());
         // A NULL key must mean that the node has no row to offer.
-        if params.order_by.is_empty() || !params.order_by.iter().all(is_sure) || exprs.any(Expr::is_volatile) {
+        if params.order_by.is_empty() || !params.order_by.iter().all(is_sure) {
             return None;
         }
         let mut order = Vec::new();

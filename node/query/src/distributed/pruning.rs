@@ -6,6 +6,7 @@ use arrow::array::UInt64Array;
 use arrow::compute::take;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Filter;
+use tickwell_model::Column;
 
 use crate::tuned::{Source, allowed_values};
 
@@ -20,7 +21,8 @@ pub(super) fn shards(filter: &Filter) -> Option<BTreeSet<u32>> {
     let mut lists = Vec::new();
     for column in schema.partition_columns() {
         let conditions = source.tag_filters.iter().chain(&source.row_filters);
-        let values = conditions.filter_map(|condition| allowed_values(column, condition)).min_by_key(Vec::len)?;
+        let listed = conditions.filter_map(|condition| allowed_values(column, condition));
+        let values = listed.chain(only_time(&source, column).map(|time| vec![time])).min_by_key(Vec::len)?;
         lists.push(ScalarValue::iter_to_array(values).ok().filter(|values| *values.data_type() == column.data_type)?);
     }
     let keys = lists.iter().try_fold(1, |keys: usize, list| keys.checked_mul(list.len()))?;
@@ -35,4 +37,11 @@ pub(super) fn shards(filter: &Filter) -> Option<BTreeSet<u32>> {
         *list = take(list, &rows, None).ok()?;
     }
     Some(schema.options().partitioning.as_ref()?.shards_of(&lists).ok()?.into_iter().collect())
+}
+
+/// `=` on the time column is no longer among the conditions: it has become a range.
+fn only_time(source: &Source, column: &Column) -> Option<ScalarValue> {
+    let is_time = source.table_schema().time_column()?.id == column.id;
+    let ticks = (is_time && source.time.min == source.time.max).then_some(source.time.min)?;
+    ScalarValue::from(ticks).cast_to(&column.data_type).ok()
 }

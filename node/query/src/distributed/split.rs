@@ -61,6 +61,9 @@ impl Split {
             Part::Head(plan) => plan,
         };
         let is_direct = splitter.stages.len() == 1 && is_chain(&head, splitter.light_aggregates);
+        if !is_direct {
+            splitter.stages.iter().for_each(|stage| stage.give_copies());
+        }
         Ok(Self { head, is_direct, stages: splitter.stages })
     }
 }
@@ -203,7 +206,7 @@ impl Splitter<'_> {
     fn gather(&mut self, fragment: LogicalPlan, spread: &Spread) -> Result<LogicalPlan> {
         let is_merged = spread.rows <= MAX_ORDERED_ROWS && spread.by_node(self.routes).map_err(to_df)?.len() > 1;
         match is_merged.then(|| order::with_keys(&fragment)).flatten() {
-            Some((keyed, keys)) => self.stage(&fragment, &keyed, spread, &keys, false),
+            Some((keyed, keys)) => self.stage(&fragment, &keyed, spread, spread.deciding(&keys, keyed.schema()), false),
             None => self.stage(&fragment, &fragment, spread, &[], false),
         }
     }

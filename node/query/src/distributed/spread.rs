@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use datafusion::common::DFSchema;
-use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan, Window};
+use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan, SortExpr, Window};
 use tickwell_model::Result;
 
 use super::pruning;
@@ -104,6 +104,13 @@ impl Spread {
             }
         }
         Ok(nodes)
+    }
+
+    /// The first of `keys` that tell a row's node. Later ones never decide between two nodes' rows.
+    pub fn deciding<'a>(&self, keys: &'a [SortExpr], schema: &DFSchema) -> &'a [SortExpr] {
+        let exprs: Vec<_> = keys.iter().map(|key| key.expr.clone()).collect();
+        let tells = |count: &usize| self.key.as_ref().and_then(|key| key.through(&exprs[..*count], schema)).is_some();
+        &keys[..(1..keys.len()).find(tells).unwrap_or(keys.len())]
     }
 
     pub fn no_shards(&self) -> Shards {

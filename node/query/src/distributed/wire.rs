@@ -15,12 +15,15 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
 use datafusion_proto::protobuf;
 use serde::{Deserialize, Serialize};
+use tickwell_model::Error;
 use tickwell_storage::{Cut, Snapshot, Table};
 
 pub(super) use exprs::can_send as can_send_expr;
 pub(super) use steps::{can_send, encode as encode_plan};
 
 const REPORT: &str = "plan";
+/// An error travels in HTTP/2 headers, which hold 16 KiB. JSON and Base64 can make it eight times as long.
+const MAX_MESSAGE_BYTES: usize = 1536;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Purpose {
@@ -95,7 +98,11 @@ pub(super) fn malformed(cause: impl Display) -> DataFusionError {
 /// The library ends a stream cleanly when the task that feeds it dies, and drops a batch without rows. An error is the
 /// one mark that it delivers in order; as text, it also keeps our errors' kinds.
 pub(super) fn verdict(outcome: tickwell_model::Result<()>) -> DataFusionError {
-    DataFusionError::Execution(serde_json::to_string(&outcome).unwrap_or_default())
+    let shortened = |error: Error| match error.message().floor_char_boundary(MAX_MESSAGE_BYTES) {
+        end if end < error.message().len() => Error::new(error.kind(), format!("{}...", &error.message()[..end])),
+        _ => error,
+    };
+    DataFusionError::Execution(serde_json::to_string(&outcome.map_err(shortened)).unwrap_or_default())
 }
 
 pub(super) fn read_verdict(end: &DataFusionError) -> Option<tickwell_model::Result<()>> {

@@ -144,7 +144,7 @@ impl BatchBuilder {
 }
 
 /// A batch that may have no columns.
-pub(super) fn batch(schema: SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+pub(crate) fn batch(schema: SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
     Ok(RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(rows)))?)
 }
 
@@ -171,14 +171,17 @@ fn join(parts: &[Part], column: usize) -> Result<ArrayRef> {
     let arrays: Vec<_> = parts.iter().map(|part| part.columns[column].as_ref()).collect();
     match arrays.as_slice() {
         // `concat` would hand back the slice itself.
-        [only] if only.get_buffer_memory_size() > 2 * value_bytes(*only, 0, only.len()) + 1024 => {
-            let data = only.to_data();
-            let mut copy = MutableArrayData::new(vec![&data], false, data.len());
-            copy.try_extend(0, 0, data.len())?;
-            Ok(make_array(copy.freeze()))
-        }
+        [only] if only.get_buffer_memory_size() > 2 * value_bytes(*only, 0, only.len()) + 1024 => copy(*only),
         _ => Ok(concat(&arrays)?),
     }
+}
+
+/// The same values in memory of their own.
+pub(crate) fn copy(array: &dyn Array) -> Result<ArrayRef> {
+    let data = array.to_data();
+    let mut copy = MutableArrayData::new(vec![&data], false, data.len());
+    copy.try_extend(0, 0, data.len())?;
+    Ok(make_array(copy.freeze()))
 }
 
 /// For each `(index, count)`, the value at `index` `count` times.
