@@ -127,7 +127,8 @@ def lend_cluster(s3: S3Server, tmp_path_factory: pytest.TempPathFactory) -> Iter
 
     def lend(request: pytest.FixtureRequest) -> Cluster:
         if request.scope not in clusters:
-            clusters[request.scope] = Cluster(tmp_path_factory.mktemp("cluster"), Bucket(s3))
+            # Many tests kill every node, and then wait out the lease.
+            clusters[request.scope] = Cluster(tmp_path_factory.mktemp("cluster"), Bucket(s3), "--lease", "2s")
             return reported(request, clusters[request.scope]).start()
         cluster = reported(request, clusters[request.scope])
         if cluster.running() != cluster.nodes:

@@ -192,11 +192,13 @@ class Run:
 
         failures = self.workload.failures
         causes = (f"HTTP {e.status}" if isinstance(e, SqlError) else "broken connection" for _, _, e in failures)
+        unusual = [str(e)[:300] for _, _, e in failures if isinstance(e, SqlError) and e.status not in (503, 504)]
         return (
             f"batches stored: {self.ledger.stored()}\n"
             f"requests answered: {counts(self.workload.done)}\n"
             f"requests failed: {counts(Counter(kind for kind, _, _ in failures))}\n"
-            f"their errors: {counts(Counter(causes))}"
+            f"their errors: {counts(Counter(causes))}\n"
+            f"the first of those other than 503 and 504: {unusual[:5]}"
         )
 
 
