@@ -2,6 +2,8 @@
 
 import base64
 import re
+import sys
+from urllib.parse import urlsplit
 
 import adbc_driver_flightsql.dbapi as flightsql
 import adbc_driver_manager
@@ -9,16 +11,25 @@ import pyarrow as pa
 import pytest
 from pyarrow import flight
 
+from clocks import Clock
 from harness import StartError
 from serving import PATIENCE_SECONDS, isolate, wait_for
 
 PASSWORD = "correct: horse é"
+HOUR = 3600
 ONE = flight.Ticket(b"SELECT 1")
 
 
 @pytest.fixture
 def locked(make_node):
     return make_node("--log", "trace", env={"TICKWELL_ADMIN_PASSWORD": PASSWORD}).start()
+
+
+@pytest.fixture
+def clock(tmp_path):
+    if sys.platform != "linux":
+        pytest.skip("skewing a clock needs Linux")
+    return Clock(tmp_path / "clock")
 
 
 def basic(user, password):
@@ -32,9 +43,9 @@ def status(node, headers):
 @pytest.mark.parametrize("flag", ["--http-addr", "--flight-addr"])
 @pytest.mark.parametrize("address", ["192.0.2.1:0", "[2001:db8::1]:0"])
 def test_without_a_password_only_loopback_is_listened_on(make_node, flag, address):
-    # These addresses are reserved for documentation, so even a broken guard could not open a port.
+    # The node has a network of its own, so even a broken guard could not open a port.
     with pytest.raises(StartError, match="refusing to listen.*TICKWELL_ADMIN_PASSWORD"):
-        make_node(flag, address).start()
+        isolate(make_node(flag, address), "net").start()
 
 
 def test_listening_on_every_address_takes_a_password(make_node):
@@ -133,18 +144,33 @@ def test_the_driver_signs_in(locked):
         flightsql.connect(locked.flight_url, db_kwargs={"username": "admin", "password": "x"})
 
 
-def test_a_token_serves_both_protocols_until_a_restart(locked):
+def test_a_token_serves_both_protocols_until_the_password_changes(locked):
     with locked.flight() as client:
         token = client.authenticate_basic_token("admin", PASSWORD)
         assert client.do_get(ONE, flight.FlightCallOptions(headers=[token])).read_all().num_rows == 1
     bearer = {"Authorization": token[1].decode()}
     assert status(locked, bearer) == 200
     assert status(locked, {"Authorization": bearer["Authorization"][:-1]}) == 401
+    assert status(locked.restart(), bearer) == 200
+    locked.env["TICKWELL_ADMIN_PASSWORD"] = "another"
     assert status(locked.restart(), bearer) == 401
 
 
-def test_a_full_token_table_forgets_the_token_unused_for_longest(make_node):
-    node = make_node(env={"TICKWELL_ADMIN_PASSWORD": PASSWORD}).start()
+def test_a_driver_stays_signed_in_through_restarts_while_an_old_token_expires(make_node, clock):
+    node = make_node(env={"TICKWELL_ADMIN_PASSWORD": PASSWORD, **clock.env}).start()
+    node.flags += ["--flight-addr", urlsplit(node.flight_url).netloc]
+    with node.flight() as client:
+        first = {"Authorization": client.authenticate_basic_token("admin", PASSWORD)[1].decode()}
+    with node.adbc() as connection:
+        for hours, expected in [(20, 200), (40, 401), (60, 401)]:
+            clock.jump_to(hours * HOUR)
+            assert status(node.restart(), first) == expected
+            with connection.cursor() as cursor:
+                assert cursor.execute("SELECT 1").fetchall() == [(1,)]
+
+
+def test_a_full_token_table_forgets_the_token_unused_for_longest(make_node, clock):
+    node = make_node(env={"TICKWELL_ADMIN_PASSWORD": PASSWORD, **clock.env}).start()
     with node.flight() as client:
 
         def sign_in():
@@ -154,6 +180,8 @@ def test_a_full_token_table_forgets_the_token_unused_for_longest(make_node):
         assert status(node, used) == 200
         for _ in range(9_999):
             sign_in()
+    # Only the table can vouch for tokens that were issued so long ago.
+    clock.jump_to(25 * HOUR)
     assert [status(node, used), status(node, unused)] == [200, 401]
 
 
@@ -171,5 +199,5 @@ def test_no_secret_reaches_the_log_or_the_metrics(locked):
 
 
 def test_an_empty_password_is_not_taken_for_a_password(make_node):
-    with pytest.raises(StartError, match="TICKWELL_ADMIN_PASSWORD"):
-        make_node("--http-addr", "192.0.2.1:0", env={"TICKWELL_ADMIN_PASSWORD": ""}).start()
+    with pytest.raises(StartError, match="TICKWELL_ADMIN_PASSWORD is empty"):
+        make_node(env={"TICKWELL_ADMIN_PASSWORD": ""}).start()

@@ -6,13 +6,14 @@ from contextlib import suppress
 from urllib.parse import urlsplit
 
 import grpc
+import pyarrow as pa
 import pytest
 from pyarrow import flight
 
 from certificates import SecureCluster, self_signed
 from cluster import FAILURES, Cluster
-from harness import StartError
-from serving import PATIENCE_SECONDS, wait_for
+from harness import SqlError, StartError
+from serving import PATIENCE_SECONDS, command, field, fields, metrics, wait_for
 from stores import Folder
 
 PASSWORD = "open sesame"
@@ -119,6 +120,30 @@ def test_a_bearer_token_works_on_every_node_with_the_same_password(guarded, make
     assert status_at(other.add("controller"), bearer) == 401
 
 
+def test_each_call_of_a_prepared_statement_may_reach_another_node(guarded):
+    first, second, third = (node.flight() for node in guarded.running()[:3])
+    token = first.authenticate_basic_token("admin", PASSWORD if guarded.env else "123456")
+    options = flight.FlightCallOptions(headers=[token])
+
+    def descriptor(name, *parts):
+        return flight.FlightDescriptor.for_command(command(name, *parts))
+
+    create = descriptor("CommandStatementQuery", field(1, "CREATE TABLE spread AS SELECT * FROM range(10)"))
+    second.get_flight_info(create, options)
+    request = command("ActionCreatePreparedStatementRequest", field(1, "SELECT count(*) FROM spread WHERE value < $1"))
+    (prepared,) = third.do_action(flight.Action("CreatePreparedStatement", request), options)
+    handle = fields(fields(prepared.body.to_pybytes())[2][0])[1][0]
+    values = pa.table({"$1": [4]})
+    writer, reader = first.do_put(descriptor("CommandPreparedStatementQuery", field(1, handle)), values.schema, options)
+    writer.write_table(values)
+    writer.done_writing()
+    bound = fields(reader.read().to_pybytes())[1][0]
+    writer.close()
+    info = second.get_flight_info(descriptor("CommandPreparedStatementQuery", field(1, bound)), options)
+    assert not info.endpoints[0].locations
+    assert third.do_get(info.endpoints[0].ticket, options).read_all().column(0).to_pylist() == [4]
+
+
 def test_a_standalone_node_has_no_methods_for_nodes(make_node):
     node = make_node().start()
     assert {status(node, path)[0] for path in INTERNAL} == {"UNIMPLEMENTED"}
@@ -135,28 +160,40 @@ def test_nodes_accept_what_their_authority_signed_whatever_its_names(secure, tmp
         assert client.do_get(flight.Ticket("SELECT * FROM m")).read_all().num_rows == 200_000
 
 
-def test_nodes_can_share_one_self_signed_certificate(secure, tmp_path):
-    secure.flags += self_signed(tmp_path, "shared", ELSEWHERE).flags
-    check_answers(secure.start(1, 2, 1))
+def test_without_an_authority_nodes_work_together_whatever_certificates_they_have(secure, tmp_path):
+    """As while TLS is turned on, or a certificate is replaced, one node at a time."""
+    secure.add("controller")
+    secure.add("data")
+    secure.add("data", *self_signed(tmp_path, "one", ELSEWHERE).flags)
+    secure.add("compute", *self_signed(tmp_path, "other").issue("expired", days=-1).flags)
+    check_answers(secure.settle())
+    assert {status(secure.compute, path)[0] for path in INTERNAL} == {"INVALID_ARGUMENT"}
+
+
+def test_nothing_is_sent_to_a_process_that_has_a_nodes_address_and_certificate_but_not_its_key(secure, tmp_path):
+    flags = self_signed(tmp_path, "shared").flags
+    secure.flags += [*flags, "--lease", "1m"]
+    secure.start(1, 1, 0).sql(CREATE)
+    (data,), (controller,) = secure.data, secure.controllers
+    data.kill()
+    with SecureCluster(tmp_path / "other", Folder(tmp_path / "other store"), *flags) as other:
+        impostor = other.add("data", "--flight-addr", urlsplit(data.flight_url).netloc, "--log", "debug")
+        controller.sql("SELECT * FROM system.nodes")
+        wait_for(lambda: "TLS handshake failed: received fatal alert" in impostor.log(), "the refusal")
+        assert not any('protocol="cluster"' in name for name in metrics(impostor))
 
 
 @pytest.mark.parametrize(
-    ("inside", "outside", "cause"),
-    [
-        ("ours", None, "it requires TLS, and this node has none"),
-        (None, "ours", "it has no TLS, and this node calls only with TLS"),
-        ("ours", "theirs", "invalid peer certificate"),
-    ],
+    ("theirs", "cause"), [(False, "it has no --tls-cert"), (True, "invalid peer certificate")], ids=["plain", "foreign"]
 )
-def test_a_node_with_other_tls_settings_is_told_why_it_cannot_work(secure, tmp_path, inside, outside, cause):
-    flags = {None: [], **{name: self_signed(tmp_path, name).flags for name in ("ours", "theirs")}}
-    controller = secure.add("controller", *flags[inside])
-    secure.add("data", *flags[inside])
-    secure.settle()
-    controller.sql(CREATE)
-    outsider = secure.add("compute", *flags[outside])
-    wait_for(lambda: cause in outsider.http("POST", "/v1/sql", "SELECT * FROM m").body.decode(), "the reason")
-    assert controller.sql("SELECT count(*) AS n FROM m") == [{"n": 0}]
+def test_a_node_with_an_authority_calls_no_node_that_it_did_not_sign(secure, tmp_path, theirs, cause):
+    secure.flags += self_signed(tmp_path, "theirs").flags if theirs else []
+    secure.start(1, 1, 0).sql(CREATE)
+    ours, secure.flags = self_signed(tmp_path, "ours"), []
+    outsider = secure.add("compute", *ours.flags, "--tls-ca", ours.cert).wait_until_ready()
+    with pytest.raises(SqlError, match=cause):
+        outsider.sql("SELECT * FROM m")
+    assert secure.controllers[0].sql("SELECT count(*) AS n FROM m") == [{"n": 0}]
 
 
 def test_a_node_that_its_own_authority_would_refuse_does_not_start(make_cluster, tmp_path):

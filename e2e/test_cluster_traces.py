@@ -43,7 +43,7 @@ def test_one_trace_follows_a_request_across_the_nodes(make_cluster, collector, t
 
 
 def test_each_node_counts_its_own_calls_and_its_requests_to_the_bucket(make_cluster):
-    cluster = make_cluster().start(1, 1, 1)
+    cluster = make_cluster("--lease", "2s").start(1, 1, 1)
     (data,) = cluster.data
     for statement in (CREATE, FILL, "FLUSH TABLE m", QUERY):
         cluster.compute.sql(statement)

@@ -60,6 +60,16 @@ def test_requests_under_way_finish_while_new_ones_are_refused(node):
     assert node.start().sql("SELECT sum(n) AS total FROM t") == [{"total": 10}]
 
 
+def test_during_the_stop_delay_a_node_is_not_ready_but_serves_everything(make_node):
+    node = make_node("--stop-delay", "10m").start()
+    assert node.http("GET", "/ready").headers["Connection"] is None
+    begin_drain(node)
+    served = node.http("POST", "/v1/sql", "CREATE TABLE t AS SELECT 1 AS n")
+    assert (served.status, served.headers["Connection"]) == (200, "close")
+    assert node.flight().do_get(flight.Ticket("SELECT * FROM t")).read_all().num_rows == 1
+    assert make_node("--stop-delay", "200ms").start().stop() == 0
+
+
 def test_a_result_that_is_being_read_arrives_whole(node):
     reader = node.flight().do_get(flight.Ticket(b"SELECT value FROM generate_series(1, 20000000)"))
     begin_drain(node)

@@ -35,6 +35,8 @@ def test_every_flag_has_a_variable_and_help_shows_no_secret(command):
     assert "sesame" not in text
     variables = {"TICKWELL_" + flag.upper().replace("-", "_") for flag in flags_in_help(command)}
     assert "TICKWELL_DATA_DIR" in variables
+    # Kubernetes sets these for each Service, and names them after it.
+    assert [name for name in variables if re.search("_(PORT|SERVICE_HOST)($|_)", name)] == []
     assert variables == set(re.findall(r"\[env: (\w+)", text))
 
 
@@ -55,6 +57,11 @@ def test_every_flag_is_in_the_manual(command):
         (["--name", "a\nb"], "control characters"),
         (["--advertise-host", "localhost:8815"], "without a scheme or a port"),
         (["--advertise-host", "0.0.0.0"], "no node can connect"),
+        (["--stop-delay", "1h"], "at most 10m"),
+        (["--roles", "data"], "--roles.*similar.*--role"),
+        (["--data-dir", "twice"], "--data-dir.*multiple times"),
+        (["--object-store", "ftp://bucket"], "object store must be"),
+        (["--tls-cert", "two\nlines", "--tls-key", "key"], "--tls-cert two lines"),
         (["--disk-cache", "lots"], "not a size"),
         (["--role", "boss"], "standalone"),
         (["--memory-limit", "lots"], "not a size"),
@@ -65,11 +72,19 @@ def test_every_flag_is_in_the_manual(command):
         (["--config", "absent.toml"], "absent.toml"),
     ],
 )
-def test_a_bad_setting_is_refused(make_node, flags, cause):
+def test_a_bad_setting_is_refused_in_one_last_line(make_node, flags, cause):
     node = make_node(*flags)
-    with pytest.raises(StartError, match=cause):
+    with pytest.raises(StartError):
         node.start()
     assert node.process.returncode in (1, 2)
+    assert re.match(f"error: .*{cause}", node.log().splitlines()[-1])
+
+
+def test_a_bad_variable_is_named_unless_a_flag_is_at_fault(make_node):
+    with pytest.raises(StartError, match=r"^error: in TICKWELL_ROLE: .*'boss'.*compute\]\n$"):
+        make_node(env={"TICKWELL_ROLE": "boss"}).start()
+    with pytest.raises(StartError, match=r"^error: invalid value 'boss'"):
+        make_node("--role=boss", env={"TICKWELL_ROLE": "data"}).start()
 
 
 def test_a_flag_beats_a_variable_which_beats_the_file(make_node, tmp_path):

@@ -86,6 +86,8 @@ def test_the_default_memory_limit_follows_the_cgroup(make_node, listed, file, co
     root = "/sys/fs/cgroup"
     setup = f"mount -t tmpfs none {root} && mkdir {root}/memory && echo {container} > {root}/{file}"
     assert metrics(isolate(make_node(), "mount", setup).start())["tickwell_memory_limit_bytes"] == expected
+    greedy = isolate(make_node("--memory-limit", "1GiB"), "mount", setup).start()
+    assert "--memory-limit is 1" in greedy.log()
 
 
 @pytest.mark.parametrize("protocol", ["http", "flight"])

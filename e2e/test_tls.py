@@ -99,7 +99,12 @@ def test_the_command_line_checks_the_authority_and_the_name(secure, authority, t
     for flags in ([], ["--tls-ca", self_signed(tmp_path, "other").cert]):
         assert "cannot trust" in secure.cli(*query, *flags).stderr
     with SecureNode(tmp_path / "data", *authority.issue("misnamed", "DNS:other.invalid").flags) as misnamed:
-        assert "not valid for name" in misnamed.cli(*query, "--tls-ca", authority.cert).stderr
+        trusting = ["sql", "SELECT 1 AS n", "--format", "csv", "--tls-ca", authority.cert]
+        assert "not valid for name" in misnamed.cli(*trusting).stderr
+        assert misnamed.cli(*trusting, "--tls-name", "other.invalid").stdout == "n\n1\n"
+    assert "not valid for name" in secure.cli(*trusting, "--tls-name", "other.invalid").stderr
+    assert "without a port" in secure.cli(*trusting, "--tls-name", "localhost:8440").stderr
+    assert "needs --tls-ca" in secure.cli(*query, "--tls-name", "localhost").stderr
 
 
 def test_the_command_line_never_falls_back_to_plain_text(make_node, authority):

@@ -1,6 +1,7 @@
 //! The command line. A setting comes from its flag, else its `TICKWELL_*` variable, else the `--config` file.
 
 mod cluster;
+mod refusal;
 
 use std::env;
 use std::ffi::OsString;
@@ -16,6 +17,7 @@ use tickwell_runtime::NodeConfig;
 
 pub use self::cluster::Role;
 use self::cluster::{ClusterArgs, TlsArgs};
+pub use self::refusal::is_for_a_node;
 use crate::import::ImportFlags;
 use crate::output::Format;
 use crate::{config, terminal};
@@ -68,6 +70,10 @@ pub struct ServeArgs {
     /// The longest that a statement may run, such as 30s or 5m [default: 0, no limit]
     #[arg(long, env = "TICKWELL_QUERY_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
     pub query_timeout: Option<Duration>,
+    /// How long to serve on after SIGTERM with /ready false, so that a load balancer can notice
+    #[arg(long, env = "TICKWELL_STOP_DELAY", value_name = "DURATION")]
+    #[arg(default_value = "0", value_parser = parse_stop_delay)]
+    pub stop_delay: Duration,
     /// Send traces to this OpenTelemetry collector
     #[arg(long, env = "TICKWELL_OTLP_ENDPOINT", value_name = "URL", hide_env_values = true)]
     pub otlp_endpoint: Option<String>,
@@ -132,6 +138,9 @@ pub struct Target {
     /// With an https URL: trust the PEM certificates in this file, and not the system's
     #[arg(long, env = "TICKWELL_TLS_CA", value_name = "FILE")]
     pub tls_ca: Option<PathBuf>,
+    /// With --tls-ca: the name that the node's certificate must have, as through a tunnel [default: the URL's host]
+    #[arg(long, env = "TICKWELL_TLS_NAME", value_name = "HOST")]
+    pub tls_name: Option<String>,
     /// Open this data folder in place of a running node
     #[arg(long, env = "TICKWELL_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
@@ -158,8 +167,14 @@ impl Target {
             ));
         }
         // Going on in plain text would send the password of someone who meant to protect it.
-        if typed("tls_ca") && (self.data_dir.is_some() || !self.url.to_ascii_lowercase().starts_with("https://")) {
-            return Err(Error::invalid("--tls-ca needs a --url that begins with https://"));
+        let is_secure = self.data_dir.is_none() && self.url.to_ascii_lowercase().starts_with("https://");
+        for (id, flag) in [("tls_ca", "--tls-ca"), ("tls_name", "--tls-name")] {
+            if typed(id) && !is_secure {
+                return Err(Error::invalid(format!("{flag} needs a --url that begins with https://")));
+            }
+        }
+        if is_secure && self.tls_name.is_some() && self.tls_ca.is_none() {
+            return Err(Error::invalid("--tls-name needs --tls-ca"));
         }
         Ok(())
     }
@@ -198,7 +213,7 @@ pub struct ImportArgs {
 /// Reads the process's arguments. It exits for `--help`, and with status 2 for a command line that is malformed.
 pub fn parse() -> Result<Command> {
     let mut arguments: Vec<OsString> = env::args_os().map(shield_comment).collect();
-    let matches = Cli::command().get_matches_from(&arguments);
+    let matches = Cli::command().try_get_matches_from(&arguments).unwrap_or_else(|error| refusal::exit(&error));
     let mut command = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
     let (_, given) = matches.subcommand().ok_or_else(|| Error::invalid("no command given"))?;
     match &mut command {
@@ -208,7 +223,9 @@ pub fn parse() -> Result<Command> {
                 let flags = config::read_flags(path, given).map_err(|error| error.context(&context))?;
                 // Straight after the subcommand, where no `--` can precede them.
                 arguments.splice(2..2, flags);
-                return Ok(Cli::try_parse_from(arguments).map_err(|error| cause(&error).context(context))?.command);
+                return Ok(Cli::try_parse_from(arguments)
+                    .map_err(|error| refusal::cause(&error).context(context))?
+                    .command);
             }
         }
         Command::Sql(args) => {
@@ -233,18 +250,17 @@ fn shield_comment(argument: OsString) -> OsString {
     }
 }
 
-/// clap's message without its label and its advice on usage.
-fn cause(error: &clap::Error) -> Error {
-    let text = error.to_string();
-    Error::invalid(text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default())
-}
-
 pub fn admin_password() -> Result<Option<String>> {
     match env::var(PASSWORD_VARIABLE) {
         Ok(password) => Ok(Some(password)),
         Err(env::VarError::NotPresent) => Ok(None),
         Err(env::VarError::NotUnicode(_)) => Err(Error::invalid(format!("{PASSWORD_VARIABLE} is not UTF-8"))),
     }
+}
+
+fn parse_stop_delay(text: &str) -> Result<Duration> {
+    let delay = Some(parse_duration(text)?).filter(|delay| *delay <= Duration::from_secs(600));
+    delay.ok_or_else(|| Error::invalid("it must be at most 10m"))
 }
 
 /// Takes a name as well as an address. Of `localhost`'s addresses, IPv4 is the one that every client tries.

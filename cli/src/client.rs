@@ -24,7 +24,7 @@ impl Client {
     pub async fn connect(target: Target) -> Result<Self> {
         Ok(match target.data_dir {
             Some(data_dir) => Self::Local(Local::open(target.storage.node_config(data_dir), target.db).await?),
-            None => Self::Remote(Remote::new(&target.url, target.tls_ca.as_deref(), target.db)?),
+            None => Self::Remote(Remote::new(target)?),
         })
     }
 

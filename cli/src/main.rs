@@ -26,7 +26,11 @@ fn main() -> ExitCode {
     match args::parse().and_then(run_on_large_stack) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            terminal::error(&error);
+            if args::is_for_a_node() {
+                terminal::last_line(&error)
+            } else {
+                terminal::error(&error)
+            }
             ExitCode::FAILURE
         }
     }

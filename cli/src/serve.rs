@@ -72,8 +72,9 @@ impl Server {
 }
 
 async fn bind_and_join(args: &ServeArgs, node: &Arc<Node>) -> Result<Gateway> {
-    let addresses = GatewayConfig { http_addr: args.http_addr, flight_addr: args.flight_addr };
-    let gateway = Gateway::bind(addresses, Arc::clone(node)).await?;
+    let config =
+        GatewayConfig { http_addr: args.http_addr, flight_addr: args.flight_addr, stop_delay: args.stop_delay };
+    let gateway = Gateway::bind(config, Arc::clone(node)).await?;
     let advertised = |bound| advertise::address(args.cluster.advertise_host.as_deref(), bound);
     node.join(Addresses { http: advertised(gateway.http_addr()), flight: advertised(gateway.flight_addr()) })?;
     Ok(gateway)

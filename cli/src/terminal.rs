@@ -44,6 +44,12 @@ pub fn error(text: impl Display) {
     note(format_args!("error: {text}"));
 }
 
+/// An error as one line, after which no other thread can write to standard error. For a process that is about to exit.
+pub fn last_line(text: impl Display) {
+    std::mem::forget(io::stderr().lock());
+    error(text.to_string().lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" "));
+}
+
 fn write_line(mut stream: impl Write, text: impl Display) {
     let _ = stream.write_all(printable(&format!("{text}\n")).as_bytes());
 }

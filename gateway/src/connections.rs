@@ -100,7 +100,7 @@ pub(crate) async fn accept_http(listener: TcpListener, shared: Arc<Shared>) {
 
 async fn open_http(socket: TcpStream, router: Router, shared: &Shared) {
     let acceptor = shared.node.tls().map(|tls| tls.http_acceptor());
-    let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor).await else { return };
+    let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor, None).await else { return };
     // One that arrives during a drain gets a probe's answer or a refusal, and must not prolong the drain.
     let awaited = (!shared.draining.is_cancelled()).then(|| shared.work.token());
     let router = if lacks_tls { http::router_without_tls() } else { router };
@@ -159,7 +159,8 @@ pub(crate) async fn accept_flight(listener: TcpListener, shared: Arc<Shared>, co
 
 async fn serve_flight(socket: TcpStream, shared: &Arc<Shared>) {
     let acceptor = shared.node.tls().map(|tls| tls.flight_acceptor());
-    let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor).await else { return };
+    let for_nodes = shared.node.cluster().map(|cluster| cluster.transport().node_tls());
+    let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor, for_nodes).await else { return };
     let peer = Arc::new(flight::Connection::new(Arc::clone(shared), lacks_tls));
     let service = service_fn(|request| flight::answer(Arc::clone(&peer), request).map(Ok::<_, Infallible>));
     let cork = Cork::new(socket);
@@ -183,9 +184,8 @@ async fn serve_flight(socket: TcpStream, shared: &Arc<Shared>) {
     };
     let is_dismissed = async {
         shared.draining.cancelled().await;
-        if !peer.is_client() {
-            shared.flight_port_closing().cancelled().await;
-        }
+        // A client that comes during the drain is sent on too, so that its retry can reach another node.
+        shared.flight_port_closing().run_until_cancelled(peer.shown_to_be_client()).await;
     };
     tokio::select! {
         biased;

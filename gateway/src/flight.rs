@@ -22,7 +22,6 @@ mod reply;
 mod rope;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arrow_flight::HandshakeResponse;
 use hyper::body::Incoming;
@@ -61,35 +60,33 @@ const METHODS: [&str; 9] = [
 pub(crate) struct Connection {
     shared: Arc<Shared>,
     lacks_tls: bool,
-    is_client: AtomicBool,
-    is_node: AtomicBool,
-    /// Set by a node's first query task, and cancelled when that node is expelled.
+    /// Set by a client's first authenticated call.
+    client: SetOnce<()>,
+    /// Set by a node's first call, and cancelled when that node is expelled.
     departure: SetOnce<CancellationToken>,
 }
 
 impl Connection {
     pub(crate) fn new(shared: Arc<Shared>, lacks_tls: bool) -> Self {
-        Self { shared, lacks_tls, is_client: false.into(), is_node: false.into(), departure: SetOnce::new() }
+        Self { shared, lacks_tls, client: SetOnce::new(), departure: SetOnce::new() }
     }
 
-    pub(crate) fn is_client(&self) -> bool {
-        self.is_client.load(Relaxed)
+    pub(crate) async fn shown_to_be_client(&self) {
+        self.client.wait().await;
     }
 
     pub(crate) fn is_authenticated(&self) -> bool {
-        self.is_client() || self.is_node.load(Relaxed)
+        self.client.initialized() || self.departure.initialized()
     }
 
-    /// Ends when the node that runs query tasks here is expelled. A frozen one would hold their memory for good.
+    /// Ends when the node at the other end is expelled. A frozen one would hold its query tasks and its half-sent
+    /// messages for good.
     pub(crate) async fn abandoned(&self) {
         self.departure.wait().await.cancelled().await;
     }
 
-    fn admit_node(&self, departure: Option<CancellationToken>) {
-        self.is_node.store(true, Relaxed);
-        if let Some(departure) = departure {
-            _ = self.departure.set(departure);
-        }
+    fn admit_node(&self, departure: CancellationToken) {
+        _ = self.departure.set(departure);
     }
 }
 
@@ -135,12 +132,12 @@ async fn dispatch(connection: &Connection, method: &str, request: Request<Incomi
     let (head, body) = request.into_parts();
     let credentials = headers::credentials(&head.headers)?;
     let user = shared.node.authenticator().authenticate(&credentials)?;
-    connection.is_client.store(true, Relaxed);
+    _ = connection.client.set(());
     refuse_while_draining(shared)?;
     let caller = Caller::new(shared, user, &head.headers).await?;
     let inbox = Inbox::new(body, Arc::clone(shared));
     // All but DoGet are boxed, or its task would be as large as the largest of them.
-    match method {
+    let mut answer = match method {
         "DoGet" => get::do_get(caller, inbox.only().await?).await,
         "DoPut" => Box::pin(put::do_put(caller, inbox)).await,
         "GetFlightInfo" => Box::pin(info::get_flight_info(caller, inbox.only().await?)).await,
@@ -149,21 +146,32 @@ async fn dispatch(connection: &Connection, method: &str, request: Request<Incomi
         "DoAction" => Box::pin(actions::do_action(caller, inbox.only().await?)).await,
         "ListActions" => Ok(actions::list()),
         "ListFlights" => info::list_flights(&caller, inbox.only().await?),
-        "Handshake" => handshake(&caller, credentials),
+        "Handshake" => return handshake(&caller, credentials),
         _ => Err(Error::unsupported(format!("there is no method {}", headers::shorten(head.uri.path(), 100)))),
+    }?;
+    // Drivers take up a token that a reply carries, and none signs in again by itself.
+    if let Some(token) = shared.node.authenticator().renew(&credentials) {
+        answer.metadata.insert(AUTHORIZATION, bearer(&token)?);
     }
+    Ok(answer)
 }
 
 /// Trades the credentials in the call's metadata for a bearer token.
 fn handshake(caller: &Caller, credentials: Credentials) -> Result<Answer> {
-    let token = match credentials {
-        Credentials::Bearer(token) => token,
-        _ => caller.node().authenticator().issue_token(&caller.session.user),
+    let authenticator = caller.node().authenticator();
+    let token = match &credentials {
+        Credentials::Bearer(token) => authenticator.renew(&credentials).unwrap_or_else(|| token.clone()),
+        _ => authenticator.issue_token(&caller.session.user),
     };
-    let mut header =
-        HeaderValue::try_from(format!("Bearer {token}")).map_err(|_| Error::internal("a token is not text"))?;
-    header.set_sensitive(true);
+    let header = bearer(&token)?;
     let mut answer = Answer::of([HandshakeResponse { protocol_version: 0, payload: token.into() }]);
     answer.metadata.insert(AUTHORIZATION, header);
     Ok(answer)
+}
+
+fn bearer(token: &str) -> Result<HeaderValue> {
+    let mut header =
+        HeaderValue::try_from(format!("Bearer {token}")).map_err(|_| Error::internal("a token is not text"))?;
+    header.set_sensitive(true);
+    Ok(header)
 }

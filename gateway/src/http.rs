@@ -17,7 +17,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::body::{Body, HttpBody};
 use axum::extract::{MatchedPath, Request, State};
-use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{CACHE_CONTROL, CONNECTION, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
@@ -83,6 +83,10 @@ async fn oversee(State(shared): State<Arc<Shared>>, mut request: Request, next: 
     let mut response = handled.await.unwrap_or_else(|error| Failure::from(error).into_response());
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    if shared.stopping.is_cancelled() {
+        // A connection that was kept would be closed at the drain, perhaps across the client's next request.
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
     match response.extensions().get::<Error>() {
         Some(error) => call.fail(error),
         None if response.body().size_hint().exact().is_some() => call.succeed(),

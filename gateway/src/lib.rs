@@ -16,7 +16,7 @@ use tickwell_model::Result;
 use tickwell_runtime::Node;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -34,6 +34,8 @@ const GOODBYE_TIMEOUT: Duration = Duration::from_millis(100);
 pub struct GatewayConfig {
     pub http_addr: SocketAddr,
     pub flight_addr: SocketAddr,
+    /// How long the node serves on after it has ceased to be ready, for a load balancer to notice.
+    pub stop_delay: Duration,
 }
 
 /// Bound ports. Connections queue until [`Self::serve`] is called.
@@ -47,6 +49,8 @@ pub struct Gateway {
 /// What all connections and requests have in common.
 struct Shared {
     node: Arc<Node>,
+    /// Cancelled by the order to stop.
+    stopping: CancellationToken,
     /// Cancelled when the node stops taking work.
     draining: CancellationToken,
     /// Cancelled when the work is done, or its time is up.
@@ -73,7 +77,7 @@ impl Gateway {
         node.authenticator().check_listen_address(config.flight_addr)?;
         let http = connections::listen(config.http_addr, "HTTP", "--http-addr").await?;
         let flight = connections::listen(config.flight_addr, "Flight", "--flight-addr").await?;
-        let bound = GatewayConfig { http_addr: http.local_addr()?, flight_addr: flight.local_addr()? };
+        let bound = GatewayConfig { http_addr: http.local_addr()?, flight_addr: flight.local_addr()?, ..config };
         Ok(Self { node, http, flight, bound })
     }
 
@@ -91,12 +95,13 @@ impl Gateway {
         (format!("{http}://{}", self.bound.http_addr), format!("{flight}://{}", self.bound.flight_addr))
     }
 
-    /// Serves until `stop` and on through the node's hand-over. Then it takes no more work from clients, lets requests
-    /// finish within a bound, and cancels the rest. The HTTP port stays open meanwhile, so that `/ready` can say that
-    /// the node is going.
+    /// Serves until `stop` and on through the node's hand-over and the stop delay. Then it takes no more work from
+    /// clients, lets requests finish within a bound, and cancels the rest. The HTTP port stays open meanwhile, so that
+    /// `/ready` can say that the node is going.
     pub async fn serve(self, stop: CancellationToken) -> Result<()> {
         let shared = Arc::new(Shared {
             node: self.node,
+            stopping: stop.clone(),
             draining: CancellationToken::new(),
             drained: CancellationToken::new(),
             closing: CancellationToken::new(),
@@ -109,7 +114,7 @@ impl Gateway {
         tokio::spawn(connections::accept_flight(self.flight, Arc::clone(&shared), flight_connections.clone()));
 
         stop.cancelled().await;
-        shared.node.hand_over().await;
+        tokio::join!(shared.node.hand_over(), sleep(self.bound.stop_delay));
         shared.draining.cancel();
         shared.work.close();
         flight_connections.close();

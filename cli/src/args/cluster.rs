@@ -115,7 +115,7 @@ pub struct TlsArgs {
     /// The certificate's PEM private key
     #[arg(long, env = "TICKWELL_TLS_KEY", value_name = "FILE")]
     tls_key: Option<PathBuf>,
-    /// The PEM certificates that other nodes' must chain to [default: those in --tls-cert]
+    /// The PEM certificates that other nodes' must chain to [default: nodes are known by their keys in the bucket]
     #[arg(long, env = "TICKWELL_TLS_CA", value_name = "FILE")]
     tls_ca: Option<PathBuf>,
 }

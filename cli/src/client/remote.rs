@@ -1,7 +1,6 @@
 //! A running node, over HTTP. Rows always travel as Arrow and are formatted here, as those of a local node are.
 
 use std::net::IpAddr;
-use std::path::Path;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
@@ -19,7 +18,7 @@ use tickwell_runtime::cluster::client_trusting;
 use tickwell_runtime::{Imported, Output, Reply, parse_table_name, split_statements};
 
 use super::upload::Form;
-use crate::args;
+use crate::args::{self, Target};
 use crate::import::{ImportFlags, InputFile, Progress};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -35,19 +34,19 @@ pub struct Remote {
 }
 
 impl Remote {
-    pub fn new(url: &str, tls_ca: Option<&Path>, database: String) -> Result<Self> {
-        let url = parse_url(url)?;
+    pub fn new(target: Target) -> Result<Self> {
+        let url = parse_url(&target.url)?;
         // Loading the system's certificates takes longer than most queries.
         let mut http = reqwest::Client::builder().tls_built_in_root_certs(url.scheme() == "https");
-        if let Some(ca) = tls_ca.filter(|_| url.scheme() == "https") {
-            http = http.use_preconfigured_tls(client_trusting(ca)?);
+        if let Some(ca) = target.tls_ca.filter(|_| url.scheme() == "https") {
+            http = http.use_preconfigured_tls(client_trusting(&ca, target.tls_name.as_deref())?);
         }
         if is_loopback(&url) {
             http = http.no_proxy();
         }
         let http = http.redirect(Policy::none()).connect_timeout(CONNECT_TIMEOUT).build();
         let http = http.map_err(|error| Error::invalid(format!("cannot set up HTTP: {}", root_cause(&error))))?;
-        Ok(Self { http, url, password: args::admin_password()?, database })
+        Ok(Self { http, url, password: args::admin_password()?, database: target.db })
     }
 
     pub async fn check(&self) -> Result<()> {
@@ -146,9 +145,7 @@ impl Remote {
         let (url, cause) = (&self.url, root_cause(error));
         // The HTTP library passes TLS errors on only as text.
         let message = if error.is_connect() && cause.contains("invalid peer certificate") {
-            format!(
-                "cannot trust {url}: {cause}. Give its authority with --tls-ca, and a host that its certificate names"
-            )
+            format!("cannot trust {url}: {cause}. Give its authority with --tls-ca, and its name with --tls-name")
         } else if error.is_connect() && cause.contains("corrupt message") {
             format!("{url} does not speak TLS ({cause}). If the node has no --tls-cert, use http://")
         } else if error.is_connect() {

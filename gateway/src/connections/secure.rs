@@ -1,16 +1,19 @@
 //! The TLS handshake of a connection that was accepted.
 //!
 //! A client that speaks plain text to a TLS port shows it by its first byte. It is answered in its own protocol, with
-//! nothing but an error, since a TLS alert would tell it nothing.
+//! nothing but an error, since a TLS alert would tell it nothing. In a cluster the Flight port also takes the
+//! nodes' own kind of TLS, with or without a certificate.
 
+use std::io;
 use std::time::Duration;
 
 use tickwell_model::Error;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::server::Acceptor;
 use tokio_rustls::server::TlsStream;
+use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The type of the record that opens every TLS connection. No HTTP method begins with it.
@@ -38,15 +41,26 @@ pub(super) struct Opened {
     pub lacks_tls: bool,
 }
 
-/// `None` for a client that failed its handshake, or made none in time.
-pub(super) async fn open(socket: TcpStream, acceptor: Option<TlsAcceptor>) -> Option<Opened> {
-    let Some(acceptor) = acceptor else { return Some(Opened { socket: Box::new(socket), lacks_tls: false }) };
+/// `None` for a client that failed its handshake, or made none in time. `for_nodes` answers the hellos that ask for its
+/// server name.
+pub(super) async fn open(
+    socket: TcpStream,
+    certificate: Option<TlsAcceptor>,
+    for_nodes: Option<(&str, &TlsAcceptor)>,
+) -> Option<Opened> {
+    if certificate.is_none() && for_nodes.is_none() {
+        return Some(Opened { socket: Box::new(socket), lacks_tls: false });
+    }
     let handshake = async {
         let mut first = [0];
         if socket.peek(&mut first).await? == 1 && first != [HANDSHAKE_RECORD] {
-            return Ok(Opened { socket: Box::new(socket), lacks_tls: true });
+            return Ok(Opened { socket: Box::new(socket), lacks_tls: certificate.is_some() });
         }
-        acceptor.accept(socket).await.map(|socket| Opened { socket: Box::new(socket), lacks_tls: false })
+        let start = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
+        let for_nodes = for_nodes.filter(|(name, _)| start.client_hello().server_name() == Some(*name));
+        let acceptor = for_nodes.map(|(_, acceptor)| acceptor).or(certificate.as_ref());
+        let config = acceptor.ok_or_else(|| io::Error::other("this node has no --tls-cert"))?.config().clone();
+        start.into_stream(config).await.map(|socket| Opened { socket: Box::new(socket), lacks_tls: false })
     };
     // Boxed, or every connection's task would have room for a TLS session.
     let outcome = timeout(HANDSHAKE_TIMEOUT, Box::pin(handshake)).await.unwrap_or_else(|late| Err(late.into()));

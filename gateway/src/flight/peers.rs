@@ -21,13 +21,12 @@ pub(super) async fn answer(
     request: Request<Incoming>,
 ) -> Response<ReplyBody> {
     let path = request.uri().path();
-    let is_query = cluster::method(path).is_none();
     let departure = cluster.transport().departure_of_caller(request.headers());
     // A stranger's path may be anything, and is no name for a span.
     let method = departure.as_ref().and(path.rsplit('/').next());
-    let route = if is_query { "query" } else { "call" };
+    let route = if cluster::method(path).is_none() { "query" } else { "call" };
     let mut call = Call::from_node(&connection.shared, route, method, request.headers());
-    let admit = |departure| connection.admit_node(is_query.then_some(departure));
+    let admit = |departure| connection.admit_node(departure);
     // The cluster looks again for a sender that it does not know, which may have joined a moment ago.
     let unproven = departure.map(admit).is_none().then(|| request.headers().clone());
     let answer = call.run(async { Ok(cluster.answer(request.map(tonic::body::Body::new)).await) }).await;

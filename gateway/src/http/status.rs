@@ -8,6 +8,7 @@ use axum::http::Uri;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::{Html, IntoResponse};
 use serde::Serialize;
+use tickwell_model::Error;
 use utoipa::ToSchema;
 
 use super::error::{ErrorReply, Failure};
@@ -34,6 +35,9 @@ pub(super) async fn health() -> Json<StatusReply> {
 ))]
 pub(super) async fn ready(State(shared): State<Arc<Shared>>) -> Result<Json<StatusReply>, Failure> {
     refuse_while_draining(&shared)?;
+    if shared.stopping.is_cancelled() {
+        return Err(Error::unavailable("the node is stopping").into());
+    }
     shared.node.ready()?;
     Ok(Json(StatusReply { status: "ready" }))
 }

@@ -19,6 +19,7 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use tickwell_model::{Error, ErrorKind, Result};
 use tickwell_query::NodeChannel;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tracing::Span;
 
@@ -59,6 +60,11 @@ impl Transport {
 
     pub fn public_key(&self) -> String {
         self.signer.public_key()
+    }
+
+    /// The server name that another node's TLS hello asks for, and what to answer it with.
+    pub fn node_tls(&self) -> (&'static str, &TlsAcceptor) {
+        (tls::node_key::NODE_SERVER_NAME, &self.signer.acceptor)
     }
 
     /// The nodes to call and to answer, this one among them. What is in flight to any other fails at once.

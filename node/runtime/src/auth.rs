@@ -1,7 +1,7 @@
 //! Who a caller is. Protocols only find the credentials in their requests; every decision is made here.
 //!
-//! Passwords and tokens are held and compared as SHA-256 digests, so the time a comparison takes tells nothing about
-//! their content or length. No type here implements `Debug`.
+//! Passwords and tokens are compared as SHA-256 digests, so the time a comparison takes tells nothing about their
+//! content or length. No type here implements `Debug`.
 
 mod shared;
 
@@ -13,7 +13,6 @@ use parking_lot::Mutex;
 use sha2::{Digest as _, Sha256};
 use subtle::ConstantTimeEq;
 use tickwell_model::{Error, ErrorKind, Result};
-use uuid::Uuid;
 
 use shared::SharedTokens;
 
@@ -21,6 +20,7 @@ const ADMIN: &str = "admin";
 /// Accepted while no password is set, because DolphinDB's clients and examples always log in with it.
 const CUSTOMARY_PASSWORD: &str = "123456";
 const TOKEN_IDLE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+const RENEWED_AFTER: Duration = Duration::from_secs(3600);
 const MAX_TOKENS: usize = 10_000;
 
 type Digest = [u8; 32];
@@ -41,12 +41,11 @@ pub struct Authenticator {
     requires_credentials: bool,
     password: Digest,
     tokens: Mutex<HashMap<Digest, Token>>,
-    /// In a cluster.
-    shared: Option<SharedTokens>,
+    shared: SharedTokens,
 }
 
 impl Authenticator {
-    pub(crate) fn new(admin_password: Option<&str>, is_clustered: bool) -> Result<Self> {
+    pub(crate) fn new(admin_password: Option<&str>) -> Result<Self> {
         if admin_password == Some("") {
             return Err(Error::invalid("TICKWELL_ADMIN_PASSWORD is empty; give it a value or unset it"));
         }
@@ -55,7 +54,7 @@ impl Authenticator {
             requires_credentials: admin_password.is_some(),
             password: digest(password),
             tokens: Mutex::default(),
-            shared: is_clustered.then(|| SharedTokens::new(password)),
+            shared: SharedTokens::new(password),
         })
     }
 
@@ -94,11 +93,16 @@ impl Authenticator {
 
     /// A bearer token for a user who was authenticated.
     pub fn issue_token(&self, user: &str) -> String {
-        // A version 4 UUID holds 122 bits from the system's secure generator.
-        let random = || format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple());
-        let token = self.shared.as_ref().map_or_else(random, SharedTokens::issue);
+        let token = self.shared.issue();
         self.remember(&token, user);
         token
+    }
+
+    /// A successor for the ageing token of a caller who was authenticated. Only this process knows that the old one is
+    /// still in use, so the next would refuse it a day after its issue.
+    pub fn renew(&self, credentials: &Credentials) -> Option<String> {
+        let Credentials::Bearer(token) = credentials else { return None };
+        (self.shared.age(token)? >= RENEWED_AFTER).then(|| self.shared.issue())
     }
 
     fn recall(&self, token: &str) -> Option<String> {
@@ -108,9 +112,9 @@ impl Authenticator {
         Some(known.user.clone())
     }
 
-    /// Takes on another node's token. Its key comes from the administrator's password, so it proves no other user.
+    /// Takes on another process's token. Its key comes from the administrator's password, so it proves no other user.
     fn adopt(&self, token: &str) -> Option<String> {
-        self.shared.as_ref()?.age(token).filter(|age| *age < TOKEN_IDLE_LIFETIME)?;
+        self.shared.age(token).filter(|age| *age < TOKEN_IDLE_LIFETIME)?;
         self.remember(token, ADMIN);
         Some(ADMIN.to_owned())
     }

@@ -17,17 +17,22 @@ const ASSUMED_MEMORY_BYTES: u64 = 2 << 30;
 /// The limit that was asked for, or else half of what the process may use beyond its fixed needs. The other half is for
 /// what the budget does not count: the allocator's slack, network buffers and the page cache.
 pub(crate) fn resolve(requested: Option<usize>) -> Result<usize> {
+    let available = machine_bytes().into_iter().chain(cgroup_bytes()).min();
     match requested {
         Some(bytes) if bytes < SMALLEST_LIMIT_BYTES => {
             let (given, smallest) = (format_bytes(bytes), format_bytes(SMALLEST_LIMIT_BYTES));
             Err(Error::invalid(format!("a memory limit of {given} is too small; the smallest is {smallest}")))
         }
-        Some(bytes) => Ok(bytes),
+        Some(bytes) => {
+            if let Some(available) = available.filter(|available| *available <= bytes as u64) {
+                let (given, available) = (format_bytes(bytes), format_bytes(available as usize));
+                tracing::warn!("--memory-limit is {given}, but the system ends this process at {available}");
+            }
+            Ok(bytes)
+        }
         None => {
-            let available = machine_bytes().into_iter().chain(cgroup_bytes()).min().unwrap_or(ASSUMED_MEMORY_BYTES);
-            Ok(usize::try_from(available.saturating_sub(FIXED_BYTES) / 2)
-                .unwrap_or(usize::MAX)
-                .max(SMALLEST_DEFAULT_BYTES))
+            let half = available.unwrap_or(ASSUMED_MEMORY_BYTES).saturating_sub(FIXED_BYTES) / 2;
+            Ok(usize::try_from(half).unwrap_or(usize::MAX).max(SMALLEST_DEFAULT_BYTES))
         }
     }
 }

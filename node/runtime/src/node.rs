@@ -42,7 +42,7 @@ impl TableInfo {
 impl Node {
     /// Recovers the data folder. Needs a multi-thread tokio runtime, and is to be followed by [`Self::join`].
     pub async fn open(config: NodeConfig) -> Result<Arc<Self>> {
-        let authenticator = Authenticator::new(config.admin_password.as_deref(), config.cluster.is_some())?;
+        let authenticator = Authenticator::new(config.admin_password.as_deref())?;
         let memory = MemoryBudget::new(memory_limit::resolve(config.memory_limit)?);
         let membership = Membership::new(&config)?;
         let query_config = QueryConfig {

@@ -6,12 +6,15 @@ use std::time::{Duration, Instant};
 
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
+use rustls::CertificateError;
+use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint};
 
-use super::{MAX_STREAMS, Tls};
+use super::tls::node_key::{self, NODE_SERVER_NAME};
+use super::{MAX_STREAMS, Peer, Tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The peer's kernel accepts a connection, but a handshake needs its process, which may be busy.
@@ -33,13 +36,16 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
 
 pub(super) struct Dialer {
     address: String,
+    peer_key: Vec<u8>,
+    peer_has_tls: bool,
     tls: Option<Arc<Tls>>,
     timed_out: Mutex<Option<Instant>>,
 }
 
 impl Dialer {
-    pub(super) fn new(address: String, tls: Option<Arc<Tls>>) -> Arc<Self> {
-        Arc::new(Self { address, tls, timed_out: Mutex::new(None) })
+    pub(super) fn new(peer: &Peer, peer_key: Vec<u8>, tls: Option<Arc<Tls>>) -> Arc<Self> {
+        let (address, peer_has_tls) = (peer.address.clone(), peer.tls);
+        Arc::new(Self { address, peer_key, peer_has_tls, tls, timed_out: Mutex::new(None) })
     }
 
     pub(super) fn lazy_channel(self: &Arc<Self>) -> Channel {
@@ -64,10 +70,17 @@ impl Dialer {
         socket.set_nodelay(true)?;
         let ip = socket.peer_addr()?.ip();
         let socket = BufReader::with_capacity(READ_BUFFER_BYTES, socket);
-        Ok(TokioIo::new(match &self.tls {
-            Some(tls) => Box::new(self.within(HANDSHAKE_TIMEOUT, tls.connector().connect(ip.into(), socket)).await?),
-            None => Box::new(socket),
-        }))
+        let (connector, name) = match self.tls.as_ref().map(|tls| tls.connector()) {
+            None if !self.peer_has_tls => return Ok(TokioIo::new(Box::new(socket))),
+            Some(Some(by_authority)) if self.peer_has_tls => (by_authority, ip.into()),
+            Some(Some(_)) => return Err(io::Error::other("it has no --tls-cert, which this node's --tls-ca demands")),
+            None | Some(None) => (
+                node_key::connector(&self.peer_key).map_err(io::Error::other)?,
+                ServerName::try_from(NODE_SERVER_NAME).map_err(io::Error::other)?,
+            ),
+        };
+        let socket = self.within(HANDSHAKE_TIMEOUT, connector.connect(name, socket)).await.map_err(explain)?;
+        Ok(TokioIo::new(Box::new(socket)))
     }
 
     async fn within<T>(&self, limit: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
@@ -75,6 +88,15 @@ impl Dialer {
             *self.timed_out.lock() = Some(Instant::now());
             Err(no_answer())
         })
+    }
+}
+
+fn explain(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure)) => {
+            io::Error::other("what listens there does not have its key")
+        }
+        _ => error,
     }
 }
 

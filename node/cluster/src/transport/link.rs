@@ -42,7 +42,6 @@ pub(super) struct Link {
     /// Cancelled when the node ceases to be a peer.
     pub gone: CancellationToken,
     token: HeaderValue,
-    has_tls: bool,
     dialer: Arc<Dialer>,
     /// By traffic. Every open stream holds a count of its connection.
     connections: [Mutex<Vec<Arc<Channel>>>; 3],
@@ -50,19 +49,18 @@ pub(super) struct Link {
 
 impl Link {
     pub(super) fn new(peer: Peer, token: HeaderValue, tls: Option<Arc<Tls>>) -> Self {
+        let verifier = Verifier::new(&peer.public_key);
         Self {
-            verifier: Verifier::new(&peer.public_key),
             gone: CancellationToken::new(),
             token,
-            has_tls: tls.is_some(),
-            dialer: Dialer::new(peer.address.clone(), tls),
+            dialer: Dialer::new(&peer, verifier.public_key.clone(), tls),
+            verifier,
             connections: Default::default(),
             peer,
         }
     }
 
     pub(super) async fn send(self: &Arc<Self>, traffic: Traffic, mut request: Request<Body>) -> Result<Response<Body>> {
-        self.check_tls()?;
         let connection = self.connection(traffic)?;
         request.headers_mut().insert(token::HEADER, self.token.clone());
         let sent = self.gone.run_until_cancelled(Channel::clone(&connection).oneshot(request)).await;
@@ -75,15 +73,6 @@ impl Link {
 
     pub(super) fn unreachable(&self, cause: impl Display) -> Error {
         Error::unavailable(format!("the node {} at {} cannot be reached: {cause}", self.peer.name, self.peer.address))
-    }
-
-    fn check_tls(&self) -> Result<()> {
-        let mismatch = match (self.has_tls, self.peer.tls) {
-            (true, false) => "it has no TLS, and this node calls only with TLS",
-            (false, true) => "it requires TLS, and this node has none",
-            _ => return Ok(()),
-        };
-        Err(self.unreachable(format!("{mismatch}; give --tls-cert and --tls-key to every node or to none")))
     }
 
     fn connection(&self, traffic: Traffic) -> Result<Arc<Channel>> {

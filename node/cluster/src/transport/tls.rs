@@ -1,9 +1,10 @@
-//! A node's certificate, for its ports and for its calls to peers.
+//! A node's certificate, and the authority that it may demand of its peers' certificates.
 //!
 //! The files are read again when a connection opens, at most once a second, so a renewed certificate needs no restart.
 //! Their content is compared and not their times, because Kubernetes swaps a link to a folder. While the files do not
 //! fit together, as between two copies, the last good ones serve.
 
+pub(super) mod node_key;
 mod trust;
 
 use std::fs::File;
@@ -13,15 +14,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::{ClientConfig, ServerConfig};
 use tickwell_model::{Error, Result};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use trust::{Names, Trust};
 
+const H2: &[u8] = b"h2";
 const REREAD_AFTER: Duration = Duration::from_secs(1);
 /// Five times the bundle of all public authorities.
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -54,13 +57,14 @@ struct State {
 struct Configs {
     http: TlsAcceptor,
     flight: TlsAcceptor,
-    peers: TlsConnector,
+    /// Only with an authority.
+    peers: Option<TlsConnector>,
     /// Whether peers with the same files would accept this node.
     own_standing: Result<(), rustls::Error>,
 }
 
 impl Tls {
-    /// Reads PEM files. Peers are checked against `ca`, or without one against the certificates in `cert`.
+    /// Reads PEM files. With `ca`, peers are known by their certificates, and otherwise by their keys.
     pub fn load(cert: &Path, key: &Path, ca: Option<&Path>) -> Result<Arc<Self>> {
         let paths = Paths { cert: cert.to_owned(), key: key.to_owned(), ca: ca.map(Path::to_owned) };
         let contents = paths.read()?;
@@ -76,14 +80,16 @@ impl Tls {
         self.configs().flight.clone()
     }
 
-    pub(super) fn connector(&self) -> TlsConnector {
+    /// `None` without an authority.
+    pub(super) fn connector(&self) -> Option<TlsConnector> {
         self.configs().peers.clone()
     }
 
     /// A node of a cluster calls itself too, so one that fails this could never work.
     pub(super) fn check_trusts_itself(&self) -> Result<()> {
+        let Some(ca) = &self.paths.ca else { return Ok(()) };
         self.configs().own_standing.clone().map_err(|error| {
-            let (cert, ca) = (self.paths.cert.display(), self.paths.ca.as_ref().unwrap_or(&self.paths.cert).display());
+            let (cert, ca) = (self.paths.cert.display(), ca.display());
             Error::invalid(format!("nodes that trust {ca} would refuse the certificate in {cert}: {error}"))
         })
     }
@@ -118,11 +124,10 @@ impl Paths {
         // The parser's own error may quote the key.
         let key = PrivateKeyDer::from_pem_slice(&contents.key)
             .map_err(|_| unusable("--tls-key", &self.key, "it holds no PEM private key without a passphrase"))?;
-        let trust = match self.ca.as_deref().zip(contents.ca.as_deref()) {
-            Some((path, pem)) => trust_in(pem, path, "--tls-ca", Names::Ignored)?,
-            None => trust_in(&contents.cert, &self.cert, "--tls-cert", Names::Ignored)?,
-        };
-        let own_standing = trust.check_chain(&chain[0], &chain[1..], UnixTime::now());
+        let authority = self.ca.as_deref().zip(contents.ca.as_deref());
+        let trust = authority.map(|(path, pem)| trust_in(pem, path, Names::Ignored)).transpose()?;
+        let own_standing =
+            trust.as_ref().map_or(Ok(()), |trust| trust.check_chain(&chain[0], &chain[1..], UnixTime::now()));
         let server = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
@@ -132,22 +137,33 @@ impl Paths {
             config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
             TlsAcceptor::from(Arc::new(config))
         };
-        let (http, flight) = (acceptor(&[b"http/1.1", b"http/1.0"]), acceptor(&[b"h2"]));
-        Ok(Arc::new(Configs { http, flight, peers: Arc::new(client(trust, b"h2")?).into(), own_standing }))
+        let (http, flight) = (acceptor(&[b"http/1.1", b"http/1.0"]), acceptor(&[H2]));
+        let peers = trust.map(|trust| client(trust, H2)).transpose()?.map(|config| Arc::new(config).into());
+        Ok(Arc::new(Configs { http, flight, peers, own_standing }))
     }
 }
 
-/// For a client of the HTTP port that trusts only the certificates in `ca`. Unlike a node, it checks the name.
-pub fn client_trusting(ca: &Path) -> Result<ClientConfig> {
-    client(trust_in(&read(ca, "--tls-ca")?, ca, "--tls-ca", Names::Checked)?, b"http/1.1")
+/// For a client of the HTTP port that trusts only the certificates in `ca`. Unlike a node, it checks a name:
+/// `name`, or else the host that it connects to.
+pub fn client_trusting(ca: &Path, name: Option<&str>) -> Result<ClientConfig> {
+    let names = match name.map(|name| ServerName::try_from(name.to_owned())) {
+        None => Names::Host,
+        Some(Ok(name)) => Names::Given(name),
+        Some(Err(_)) => return Err(Error::invalid("--tls-name must be a host name or an IP address, without a port")),
+    };
+    client(trust_in(&read(ca, "--tls-ca")?, ca, names)?, b"http/1.1")
 }
 
-fn client(trust: Trust, protocol: &[u8]) -> Result<ClientConfig> {
+fn client(trust: impl ServerCertVerifier + 'static, protocol: &[u8]) -> Result<ClientConfig> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let builder = builder.map_err(|error| Error::internal(format!("TLS cannot be set up: {error}")))?;
+    let builder = builder.map_err(cannot_set_up)?;
     let mut config = builder.dangerous().with_custom_certificate_verifier(Arc::new(trust)).with_no_client_auth();
     config.alpn_protocols = vec![protocol.to_vec()];
     Ok(config)
+}
+
+fn cannot_set_up(error: rustls::Error) -> Error {
+    Error::internal(format!("TLS cannot be set up: {error}"))
 }
 
 #[expect(deprecated, reason = "it lacks post-quantum key exchange, but is the one that the S3 client links already")]
@@ -155,9 +171,9 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-fn trust_in(pem: &[u8], path: &Path, flag: &str, names: Names) -> Result<Trust> {
-    Trust::new(certificates(pem, path, flag)?, names, provider().signature_verification_algorithms)
-        .map_err(|error| unusable(flag, path, error))
+fn trust_in(pem: &[u8], path: &Path, names: Names) -> Result<Trust> {
+    Trust::new(certificates(pem, path, "--tls-ca")?, names, provider().signature_verification_algorithms)
+        .map_err(|error| unusable("--tls-ca", path, error))
 }
 
 /// At least one.

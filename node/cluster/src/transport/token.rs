@@ -6,24 +6,29 @@
 use std::sync::OnceLock;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use ring::rand::{SecureRandom, SystemRandom};
+use ring::rand::SystemRandom;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use subtle::ConstantTimeEq;
 use tickwell_model::{Error, ErrorKind, Result};
+use tokio_rustls::TlsAcceptor;
+
+use super::tls::node_key;
 
 pub(super) const HEADER: HeaderName = HeaderName::from_static("tickwell-node-token");
 
 pub(super) struct Signer {
     id: String,
     key: Ed25519KeyPair,
+    /// Shows the same key in a TLS handshake, whose signed text no token's can equal.
+    pub acceptor: TlsAcceptor,
 }
 
 impl Signer {
     pub(super) fn new(id: &str) -> Result<Self> {
-        let mut seed = [0; 32];
-        let key =
-            SystemRandom::new().fill(&mut seed).ok().and_then(|()| Ed25519KeyPair::from_seed_unchecked(&seed).ok());
-        Ok(Self { id: id.to_owned(), key: key.ok_or_else(|| Error::internal("the node's key could not be made"))? })
+        let failed = || Error::internal("the node's key could not be made");
+        let pkcs8 = Ed25519KeyPair::generate_pkcs8(&SystemRandom::new()).map_err(|_| failed())?;
+        let key = Ed25519KeyPair::from_pkcs8(pkcs8.as_ref()).map_err(|_| failed())?;
+        Ok(Self { id: id.to_owned(), acceptor: node_key::acceptor(pkcs8.as_ref(), key.public_key().as_ref())?, key })
     }
 
     pub(super) fn id(&self) -> &str {
@@ -66,7 +71,7 @@ impl<'a> Token<'a> {
 
 /// Checks the tokens of one sender to this node.
 pub(super) struct Verifier {
-    public_key: Vec<u8>,
+    pub public_key: Vec<u8>,
     /// A sender's token never changes, and checking a signature takes as long as a whole call.
     proven: OnceLock<String>,
 }

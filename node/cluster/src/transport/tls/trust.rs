@@ -11,9 +11,11 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-#[derive(Debug, PartialEq)]
+/// The name that a certificate must have.
+#[derive(Debug)]
 pub(super) enum Names {
-    Checked,
+    Host,
+    Given(ServerName<'static>),
     Ignored,
 }
 
@@ -67,8 +69,10 @@ impl ServerCertVerifier for Trust {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.check_chain(leaf, intermediates, now)?;
-        if self.names == Names::Checked {
-            verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?;
+        match &self.names {
+            Names::Host => verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?,
+            Names::Given(name) => verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?,
+            Names::Ignored => {}
         }
         Ok(ServerCertVerified::assertion())
     }
