@@ -219,6 +219,7 @@ def test_random_queries_answer_as_one_node_does(pair: tuple[Cluster, Node], tabl
         "SELECT date_trunc('hour', ts AT TIME ZONE 'Asia/Kolkata'), count(*) FROM plain GROUP BY 1",
         "SELECT count(*) FROM hashed WHERE rack IN (1.0, 1.5, '2', 99999999999)",
         "SELECT count(*) FROM hashed a JOIN hashed2 b ON a.rack IS NOT DISTINCT FROM b.rack AND a.n = b.n",
+        "SELECT __total_0, count(*) FROM (SELECT n + 1 AS __total_0 FROM plain) GROUP BY 1",
         "SELECT count(*) FROM timed WHERE ts = (SELECT max(ts) FROM timed)",
     ],
     ids=lambda query: query[:60],

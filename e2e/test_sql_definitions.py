@@ -4,7 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from cluster import Member
 from sql_checks import column, crash, refusal, rows, states
+from stores import Folder
 
 TWICE = "VALUES ('a', 1, 1, 1), ('a', 1, 2, NULL), ('b', 1, 3, 3)"
 
@@ -149,12 +151,14 @@ def test_a_script_stops_at_the_statement_that_fails(node):
 
 
 def test_system_tables_describe_the_node(node):
-    node.sql("CREATE TABLE t (h STRING TAG, ts TIMESTAMP KEY); INSERT INTO t VALUES ('a', 1000), ('b', 2000)")
+    node.sql("CREATE TABLE t (h STRING TAG, ts TIMESTAMP KEY) PARTITION BY KEY(h) PARTITIONS 1")
+    node.sql("INSERT INTO t VALUES ('a', 1000), ('b', 2000)")
     assert rows(node, "SELECT memtable_rows, files FROM system.tables") == [(2, 0)]
     node.sql("FLUSH TABLE t")
     [file] = node.sql("SELECT * FROM system.files WHERE table_name = 't'")
     assert (file["row_count"], file["series"], file["max_time"]) == (2, 2, "1970-01-01T00:00:02Z")
-    assert (node.data_dir / file["path"]).stat().st_size == file["bytes"]
+    store = node.cluster.store if isinstance(node, Member) else Folder(node.data_dir)
+    assert store.objects()[file["path"]] == file["bytes"]
     assert column(node, "SELECT name FROM system.memory WHERE limit_bytes > 0") == [
         "writes",
         "caches",

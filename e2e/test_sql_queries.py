@@ -70,7 +70,6 @@ LANGUAGE = [
     "SELECT n * 2 - n + 7 * (n - 1) * n, v, readings.v FROM readings",
     "SELECT count(*) FROM (SELECT * FROM readings ORDER BY random() LIMIT 17)",
     "SELECT 1 FROM (SELECT * FROM readings ORDER BY random() LIMIT 3 OFFSET 398)",
-    "SELECT sum(place) FROM (SELECT row_number() OVER (ORDER BY random()) AS place FROM readings)",
     "FROM hosts",
     "SELECT unnest([1, 2, 3]) AS x",
     "SELECT * FROM generate_series(1, 2 + 3)",
@@ -166,6 +165,11 @@ def test_times_beyond_a_columns_range_compare_rightly(node):
     assert column(node, "SELECT count(*) FROM t WHERE ms < '1066-10-14 00:00:00.0001'") == [1]
     assert column(node, "SELECT ns < '3000-01-01' FROM t ORDER BY ms") == [True, None]
     assert column(node, "SELECT count(*) FROM t WHERE ns > TIMESTAMP '1000-01-01'") == [1]
+
+
+def test_rows_are_numbered_at_random_even_if_no_column_is_read(both):
+    places = column(both[0], "SELECT row_number() OVER (ORDER BY random()) FROM readings")
+    assert sorted(places) == list(range(1, 401))
 
 
 def test_a_zoned_time_is_compared_as_an_instant(both):

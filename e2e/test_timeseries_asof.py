@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from cluster import Member
 from harness import SqlError
 from sql_checks import crash
 from timeseries_oracle import Pair, skewed, with_nulls
@@ -92,7 +93,9 @@ def test_null_left_times_and_numbers_as_the_match(pair):
 
 def test_a_filter_that_leaves_one_right_series_needs_no_key(pair):
     right = "(SELECT * FROM quotes WHERE sym = 'b')"
-    check(pair, "t.id, q.bid", "t.ts >= q.ts", "", operator="SeriesAsofJoin", right=right)
+    # In a cluster that series lies on one node, and the left rows on all.
+    operator = "AsofJoinExec" if isinstance(pair.node, Member) else "SeriesAsofJoin"
+    check(pair, "t.id, q.bid", "t.ts >= q.ts", "", operator=operator, right=right)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +121,8 @@ def test_only_left_filters_move_below_the_join(pair):
         ("t.sym, sum(q.lot), stddev(q.bid)", "WHERE q.bid IS NOT NULL GROUP BY t.sym"),
         ("length(t.sym) AS n, min(q.ts)", "GROUP BY n"),
         ("count(*), corr(t.price, q.bid)", ""),
-        ("count(*), sum(q.bid)", "WHERE q.bid > 1000"),
+        ("count(*), sum(q.bid), stddev(q.bid)", "WHERE q.bid > 1000"),
+        ("length(t.sym) AS n, var_pop(q.bid)", "GROUP BY n"),
     ],
 )
 def test_aggregates_by_tag_run_with_the_join(pair, select, rest):

@@ -49,6 +49,7 @@ use crate::statements::Trial;
 use crate::{BatchStream, Topology, tuned};
 
 pub(crate) use gather::extension_planner;
+pub(crate) use partial::whole_name;
 pub(crate) use worker::Worker;
 
 /// The most that is buffered of one task's rows, and of a result that is held back.

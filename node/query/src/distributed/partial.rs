@@ -20,6 +20,10 @@ use crate::planning::sum;
 use crate::tuned::{Source, column_index};
 
 pub(super) use states::function_named as state_function;
+pub(crate) use states::whole_name;
+
+const PART: &str = "__part_";
+const TOTAL: &str = "__total_";
 
 pub(super) struct Halves<'a> {
     whole: &'a Aggregate,
@@ -63,9 +67,10 @@ struct Halving<'a> {
 impl<'a> Halves<'a> {
     /// `None` if a call has no partial form that is smaller than its rows.
     pub fn of(whole: &'a Aggregate, state: &SessionState) -> Option<Self> {
-        has_plain_groups(whole).then_some(())?;
+        let clashes = |name: &String| name.starts_with(PART) || name.starts_with(TOTAL);
+        (has_plain_groups(whole) && !whole.schema.fields().iter().any(|field| clashes(field.name()))).then_some(())?;
         let calls = |prefix| Calls { prefix, calls: Vec::new() };
-        let mut halving = Halving { whole, state, parts: calls("__part_"), totals: calls("__total_") };
+        let mut halving = Halving { whole, state, parts: calls(PART), totals: calls(TOTAL) };
         let fields = &whole.schema.fields()[whole.group_expr.len()..];
         let results = whole.aggr_expr.iter().zip(fields).map(|(call, field)| halving.call(call, field.data_type()));
         let results = results.collect::<Option<_>>()?;

@@ -35,6 +35,11 @@ pub(super) fn functions(
     Some((Partial::of(call.func.clone()), Arc::new(total.into())))
 }
 
+/// The name of the aggregate whose state `function` gives, or else its own.
+pub(crate) fn whole_name(function: &AggregateUDF) -> &str {
+    function.name().strip_prefix(PREFIX).unwrap_or(function.name())
+}
+
 /// The partial function of that name.
 pub(crate) fn function_named(name: &str, known: &dyn FunctionRegistry) -> Option<Arc<AggregateUDF>> {
     known.udaf(name.strip_prefix(PREFIX)?).ok().map(Partial::of)

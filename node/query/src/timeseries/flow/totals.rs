@@ -17,6 +17,7 @@ use hashbrown::HashMap;
 
 use super::pipeline::{Pipeline, Started};
 use super::{Chunks, Flow, Formula, list};
+use crate::distributed::whole_name;
 use crate::tuned::{BatchBuilder, Env, Groups, Job, Operator, Piece, Premise, Reads, Work, repeat, task};
 
 /// Aggregates whose state has a fixed size. The others are left to an operator that can spill.
@@ -54,7 +55,7 @@ impl Totals {
             let Expr::AggregateFunction(call) = call.clone().unalias_nested().data else { return None };
             let plain = !call.params.distinct && call.params.filter.is_none() && call.params.order_by.is_empty();
             let args = call.params.args.iter().map(|arg| source.resolve(arg)).collect::<Option<_>>()?;
-            (plain && FUNCTIONS.contains(&call.func.name())).then_some((call.func, args))
+            (plain && FUNCTIONS.contains(&whole_name(&call.func))).then_some((call.func, args))
         };
         let keys = aggregate.group_expr.iter().map(key).collect::<Option<_>>()?;
         let calls = aggregate.aggr_expr.iter().map(call).collect::<Option<_>>()?;
