@@ -12,7 +12,7 @@ from pyarrow import flight
 
 from certificates import SecureCluster, self_signed
 from cluster import FAILURES, Cluster
-from harness import SqlError, StartError
+from harness import StartError
 from serving import PATIENCE_SECONDS, command, field, fields, metrics, wait_for
 from stores import Folder
 
@@ -27,7 +27,7 @@ ELSEWHERE = "DNS:other.invalid"
 @pytest.fixture(scope="module", params=[{}, {"TICKWELL_ADMIN_PASSWORD": PASSWORD}], ids=["open", "password"])
 def guarded(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("guarded")
-    with Cluster(folder, Folder(folder / "store"), "--log", "trace", env=request.param) as cluster:
+    with Cluster(folder, Folder(folder / "store"), "--log", "trace", "--lease", "3s", env=request.param) as cluster:
         yield cluster.start(controllers=1, data=1, compute=1)
 
 
@@ -180,6 +180,7 @@ def test_nothing_is_sent_to_a_process_that_has_a_nodes_address_and_certificate_b
         impostor = other.add("data", "--flight-addr", urlsplit(data.flight_url).netloc, "--log", "debug")
         controller.sql("SELECT * FROM system.nodes")
         wait_for(lambda: "TLS handshake failed: received fatal alert" in impostor.log(), "the refusal")
+        wait_for(lambda: "does not have its key" in controller.log(), "the reason")
         assert not any('protocol="cluster"' in name for name in metrics(impostor))
 
 
@@ -191,8 +192,9 @@ def test_a_node_with_an_authority_calls_no_node_that_it_did_not_sign(secure, tmp
     secure.start(1, 1, 0).sql(CREATE)
     ours, secure.flags = self_signed(tmp_path, "ours"), []
     outsider = secure.add("compute", *ours.flags, "--tls-ca", ours.cert).wait_until_ready()
-    with pytest.raises(SqlError, match=cause):
-        outsider.sql("SELECT * FROM m")
+    assert outsider.http("POST", "/v1/sql?timeout=1s", "SELECT * FROM m").status == 504
+    wait_for(lambda: f"cannot be called with TLS: {cause}" in outsider.log(), "the reason")
+    assert outsider.log().count(urlsplit(secure.data[0].flight_url).netloc) == 1
     assert secure.controllers[0].sql("SELECT count(*) AS n FROM m") == [{"n": 0}]
 
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use hyper_util::rt::TokioIo;
@@ -40,12 +41,21 @@ pub(super) struct Dialer {
     peer_has_tls: bool,
     tls: Option<Arc<Tls>>,
     timed_out: Mutex<Option<Instant>>,
+    /// Whether the log has said why TLS with this peer fails.
+    has_complained: AtomicBool,
 }
 
 impl Dialer {
     pub(super) fn new(peer: &Peer, peer_key: Vec<u8>, tls: Option<Arc<Tls>>) -> Arc<Self> {
         let (address, peer_has_tls) = (peer.address.clone(), peer.tls);
-        Arc::new(Self { address, peer_key, peer_has_tls, tls, timed_out: Mutex::new(None) })
+        Arc::new(Self {
+            address,
+            peer_key,
+            peer_has_tls,
+            tls,
+            timed_out: Mutex::new(None),
+            has_complained: false.into(),
+        })
     }
 
     pub(super) fn lazy_channel(self: &Arc<Self>) -> Channel {
@@ -73,14 +83,30 @@ impl Dialer {
         let (connector, name) = match self.tls.as_ref().map(|tls| tls.connector()) {
             None if !self.peer_has_tls => return Ok(TokioIo::new(Box::new(socket))),
             Some(Some(by_authority)) if self.peer_has_tls => (by_authority, ip.into()),
-            Some(Some(_)) => return Err(io::Error::other("it has no --tls-cert, which this node's --tls-ca demands")),
+            Some(Some(_)) => return Err(self.refusal("it has no --tls-cert, which this node's --tls-ca demands")),
             None | Some(None) => (
                 node_key::connector(&self.peer_key).map_err(io::Error::other)?,
                 ServerName::try_from(NODE_SERVER_NAME).map_err(io::Error::other)?,
             ),
         };
-        let socket = self.within(HANDSHAKE_TIMEOUT, connector.connect(name, socket)).await.map_err(explain)?;
+        let secured = self.within(HANDSHAKE_TIMEOUT, connector.connect(name, socket)).await;
+        let socket = secured.map_err(|error| match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure)) => {
+                self.refusal("what listens there does not have its key")
+            }
+            Some(cause) => self.refusal(&cause.to_string()),
+            None => error,
+        })?;
+        self.has_complained.store(false, Relaxed);
         Ok(TokioIo::new(Box::new(socket)))
+    }
+
+    /// Logged, because requests try again for a long while before they report it, and background work never does.
+    fn refusal(&self, why: &str) -> io::Error {
+        if !self.has_complained.swap(true, Relaxed) {
+            tracing::warn!("the node at {} cannot be called with TLS: {why}", self.address);
+        }
+        io::Error::other(why)
     }
 
     async fn within<T>(&self, limit: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
@@ -88,15 +114,6 @@ impl Dialer {
             *self.timed_out.lock() = Some(Instant::now());
             Err(no_answer())
         })
-    }
-}
-
-fn explain(error: io::Error) -> io::Error {
-    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-        Some(rustls::Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure)) => {
-            io::Error::other("what listens there does not have its key")
-        }
-        _ => error,
     }
 }
 
