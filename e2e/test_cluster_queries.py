@@ -375,6 +375,27 @@ def test_statements_that_read_and_write_do_as_on_one_node(pair: tuple[Cluster, N
         node.sql(f"DROP TABLE {table}")
 
 
+def test_a_large_scan_keeps_each_rows_tags(compute: Node) -> None:
+    """Neighbours differ only in their last byte, or in where one ends and the next begins."""
+    names = ["", "a", "aa", "aaa", "aab", "ab", "é", "éé"]
+    site = f"{names}[value % 8 + 1]"
+    tags = f"'h' || value % 5 AS host, {site} AS site, nullif('r' || value % 3, 'r0') AS rack"
+    unit = "CASE WHEN value < 3000 THEN value::TEXT ELSE '' END"
+    source = f"SELECT {tags}, {unit} AS unit, value AS n FROM range(300000)"
+    columns = "host STRING TAG, site STRING TAG, rack STRING TAG, unit STRING TAG, n BIGINT"
+    compute.sql(f"CREATE TABLE long ({columns}) AS {source}")
+    assert "merge=" not in plan(compute, "SELECT * FROM long")
+    assert compute.arrow("SELECT * FROM long").sort_by("n").equals(compute.arrow(source).sort_by("n"))
+    compute.sql("DROP TABLE long")
+
+
+def test_a_merged_result_of_many_batches_comes_in_the_order_of_its_series(compute: Node) -> None:
+    source = "SELECT 'h' || CASE WHEN value < 9000 THEN value ELSE value % 7 END, value, value FROM range(90000)"
+    compute.sql(f"CREATE TABLE runs (host STRING TAG, ts TIMESTAMP KEY, n BIGINT) AS {source}")
+    assert compute.arrow("SELECT n FROM runs").equals(compute.arrow("SELECT n FROM runs ORDER BY host, ts"))
+    compute.sql("DROP TABLE runs")
+
+
 def test_many_queries_at_once_all_finish(compute: Node) -> None:
     query = " UNION ALL ".join(["SELECT count(*) AS c FROM plain"] * 12)
     with ThreadPoolExecutor(24) as pool:

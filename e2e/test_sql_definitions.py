@@ -158,7 +158,7 @@ def test_system_tables_describe_the_node(node):
     [file] = node.sql("SELECT * FROM system.files WHERE table_name = 't'")
     assert (file["row_count"], file["series"], file["max_time"]) == (2, 2, "1970-01-01T00:00:02Z")
     store = node.cluster.store if isinstance(node, Member) else Folder(node.data_dir)
-    assert store.objects()[file["path"]] == file["bytes"]
+    assert store.objects()[file["path"].removeprefix(f"{store.url}/")] == file["bytes"]
     assert column(node, "SELECT name FROM system.memory WHERE limit_bytes > 0") == [
         "writes",
         "caches",

@@ -13,9 +13,11 @@ mod client;
 mod gather;
 mod head;
 mod order;
+mod packing;
 mod partial;
 mod pruning;
 mod routes;
+mod runs;
 mod split;
 mod spread;
 mod task;
@@ -164,7 +166,7 @@ impl Query {
     }
 
     async fn prepare(&self, state: SessionState, purpose: Purpose) -> DfResult<Prepared> {
-        let routes = Routes::take(&self.coordinator, &self.plan).await.map_err(to_df)?;
+        let routes = self.running.patient(Routes::take(&self.coordinator, &self.plan)).await.map_err(to_df)?;
         let mut settled = None;
         if self.settles.load(Relaxed) {
             let (began, routes, state) = (Instant::now(), &routes, &state);
@@ -189,7 +191,7 @@ impl Query {
         let settings = wire::Settings { purpose, tuned: self.tuned, timeout: self.running.timeout() };
         let split = loop {
             match Split::of(plan, routes, &self.coordinator.functions, &state, settings) {
-                Err(_) if routes.await_holder().await.map_err(to_df)? => {}
+                Err(_) if self.running.patient(routes.await_holder()).await.map_err(to_df)? => {}
                 outcome => break outcome?,
             }
         };

@@ -96,6 +96,12 @@ impl Running {
         self.deadline.map(|(_, timeout)| timeout)
     }
 
+    /// For a step that waits out a failover by itself. If it fails, its wait counts against the statement's patience.
+    pub async fn patient<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
+        let began = Instant::now();
+        step.await.inspect_err(|_| _ = self.first_loss.set(began))
+    }
+
     /// Gives `error` back, unless another attempt may succeed where this one failed.
     pub async fn pause_before_retry(&self, error: Error) -> Result<()> {
         if error.kind() != ErrorKind::Unavailable {

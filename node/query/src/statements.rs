@@ -24,7 +24,7 @@ use tickwell_storage::Table;
 pub(crate) use explain::{Trial, display_plan};
 pub(crate) use load::Creations;
 pub(crate) use parameters::Parameters;
-pub(crate) use query::conform;
+pub(crate) use query::conform_columns;
 
 use crate::planning::{Planner, parameter_schema};
 use crate::running::Running;

@@ -32,6 +32,7 @@ use futures::stream::{self, FuturesOrdered, select_all};
 use futures::{Stream, StreamExt};
 
 use super::task::Assignment;
+use super::{packing, runs};
 use crate::tuned;
 
 /// How the tasks' rows are put together.
@@ -140,23 +141,21 @@ impl ExecutionPlan for GatherExec {
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let boundary = self.boundary.get().ok_or_else(|| internal_datafusion_err!("a stage has no tasks yet"))?;
         let boundary = boundary.clone().reset_state()?;
-        let batches = match &self.merge.keys {
-            Some(keys) if self.tasks.len() > 1 => {
-                let merge = SortPreservingMergeExec::new(keys.clone(), boundary).with_round_robin_repartition(false);
-                merge.execute(0, context)?.boxed()
+        let streams = || -> Result<Vec<_>> {
+            (0..self.tasks.len()).map(|task| boundary.execute(task, context.clone())).collect()
+        };
+        let batches = match self.merge.keys.clone().filter(|_| self.tasks.len() > 1) {
+            Some(keys) if self.merge.is_sorted => {
+                let merge = SortPreservingMergeExec::new(keys, boundary.clone()).with_round_robin_repartition(false);
+                merge.execute(0, context.clone())?.boxed()
             }
-            _ => {
-                let streams = (0..self.tasks.len()).map(|task| boundary.execute(task, context.clone()));
-                let streams = streams.collect::<Result<Vec<_>>>()?;
-                match self.rows {
-                    0 | 1 => in_turn(streams).boxed(),
-                    _ if self.gives_copies.load(Relaxed) => select_all(streams).map(|batch| copied(&batch?)).boxed(),
-                    _ => select_all(streams).boxed(),
-                }
-            }
+            Some(keys) => runs::merge(streams()?, &boundary.schema(), keys, self.schema())?.boxed(),
+            None if self.rows <= 1 => in_turn(streams()?).boxed(),
+            None => select_all(streams()?).boxed(),
         };
         let (schema, metrics) = (self.schema(), BaselineMetrics::new(&self.metrics, partition));
-        let batches = batches.map(move |batch| super::task::conform(batch?, &schema).record_output(&metrics));
+        let finish = if self.gives_copies.load(Relaxed) { copied } else { Ok };
+        let batches = batches.map(move |batch| finish(packing::conform(batch?, &schema)?).record_output(&metrics));
         Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), batches))))
     }
 
@@ -180,7 +179,7 @@ fn in_turn(streams: Vec<SendableRecordBatchStream>) -> impl Stream<Item = Result
     begun.flat_map(|(first, rest)| stream::iter(first).chain(rest))
 }
 
-fn copied(batch: &RecordBatch) -> Result<RecordBatch> {
+fn copied(batch: RecordBatch) -> Result<RecordBatch> {
     let columns = batch.columns().iter().map(|column| tuned::copy(column)).collect::<Result<_>>()?;
     tuned::batch(batch.schema(), columns, batch.num_rows())
 }

@@ -12,12 +12,12 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Aggregate, FetchType, Filter, Limit, LogicalPlan, SkipType, Sort, SortExpr, lit};
 
 use super::gather::{GatherExec, Merge};
-use super::order;
 use super::partial::{Halves, TopGroups};
 use super::routes::Routes;
 use super::spread::Spread;
 use super::task::Assignment;
 use super::wire::{self, Settings};
+use super::{order, packing};
 use crate::error::to_df;
 use crate::tuned::StoredTable;
 
@@ -226,7 +226,9 @@ impl Splitter<'_> {
             shares.insert(self.routes.holder(*table, 0).map_err(to_df)?, spread.no_shards());
         }
         let steps = wire::encode_plan(sent)?;
-        let assign = |(node, shards)| Assignment::new(node, &shards, &steps, sent.schema(), self.routes, self.settings);
+        // A merge compares its keys as they arrive.
+        let schema = if keys.is_empty() { packing::schema(sent) } else { sent.schema().inner().clone() };
+        let assign = |(node, shards)| Assignment::new(node, &shards, &steps, &schema, self.routes, self.settings);
         let tasks = shares.into_iter().map(assign).collect::<Result<_>>()?;
         let merge = Merge::new(keys, is_sorted, sent.schema(), self.state)?;
         let stage =

@@ -3,10 +3,9 @@
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{DFSchema, Result, internal_datafusion_err, internal_err};
+use datafusion::common::{Result, internal_datafusion_err, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::metrics::MetricsSet;
@@ -19,6 +18,7 @@ use prost::Message;
 use tickwell_model::Error;
 use url::Url;
 
+use super::packing::conform;
 use super::routes::Routes;
 use super::spread::Shards;
 use super::wire::{self, Settings};
@@ -40,7 +40,7 @@ impl Assignment {
         node: NodeRef,
         shards: &Shards,
         steps: &[Vec<u8>],
-        schema: &DFSchema,
+        schema: &SchemaRef,
         routes: &Routes,
         settings: Settings,
     ) -> Result<Self> {
@@ -51,9 +51,9 @@ impl Assignment {
             tables.push(wire::Share { table: *id, cut: cut.clone(), shards });
         }
         let terms = wire::Terms { settings, catalog: routes.catalog, tables };
-        let task = wire::Task::new(&terms, steps.to_vec(), schema.as_arrow())?;
+        let task = wire::Task::new(&terms, steps.to_vec(), schema)?;
         let url = Url::parse(&format!("node://{}", node.id)).map_err(|error| internal_datafusion_err!("{error}"))?;
-        let exec = TaskExec::new(schema.inner().clone(), Side::Sent { url, message: task.encode_to_vec() });
+        let exec = TaskExec::new(schema.clone(), Side::Sent { url, message: task.encode_to_vec() });
         Ok(Self { node: node.name, reads, exec })
     }
 
@@ -147,11 +147,6 @@ impl ExecutionPlan for TaskExec {
     fn metrics(&self) -> Option<MetricsSet> {
         self.accepted().ok()?.report().map(wire::report_as_metrics)
     }
-}
-
-/// The batch's first columns, under `schema`.
-pub(super) fn conform(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    crate::statements::conform(batch, schema).map_err(to_df)
 }
 
 /// Sends each task to the node that it was made for.

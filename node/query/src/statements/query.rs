@@ -70,10 +70,14 @@ async fn start(states: Arc<States>, plan: LogicalPlan, tuned: bool) -> Result<Ba
     states.start(tuned, open).await
 }
 
-/// The batch's first columns, in the types of `schema`.
-pub(crate) fn conform(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-    let (_, mut columns, _) = batch.into_parts();
+fn conform(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    let (_, columns, rows) = batch.into_parts();
+    conform_columns(columns, rows, schema)
+}
+
+/// A batch of the first columns, in the types of `schema`.
+pub(crate) fn conform_columns(mut columns: Vec<ArrayRef>, rows: usize, schema: &SchemaRef) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
     columns.truncate(schema.fields().len());
     for (column, field) in columns.iter_mut().zip(schema.fields()) {
         if column.data_type() != field.data_type() {
