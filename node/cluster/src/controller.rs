@@ -14,14 +14,13 @@ use crate::clock::{Complaints, now};
 use crate::placement::{Heartbeat, Intent, Member, Placement, Profile, Slot};
 use crate::plan::{self, Observations};
 
-/// How many heartbeats are read at once.
-const PARALLEL_READS: usize = 16;
 /// The heartbeat of a node that is no member is deleted after this many leases of silence. A live node posts it again.
 const FORGOTTEN_AFTER_LEASES: u32 = 3;
 
 pub(crate) fn run(cluster: &Arc<Cluster>, storage: &Engine) {
     let board = storage.board();
-    let mut controller = Controller { cluster, storage, register: board.placement(), board, watch: Watch::default() };
+    let (register, unreadable) = (board.placement(), Complaints::new("read every heartbeat"));
+    let mut controller = Controller { cluster, storage, board, register, watch: Watch::default(), unreadable };
     let mut complaints = Complaints::new("watch over the cluster");
     while cluster.intent() != Intent::Gone {
         let wrote = controller.round();
@@ -39,6 +38,7 @@ struct Controller<'a> {
     board: Board,
     register: Register<Placement>,
     watch: Watch,
+    unreadable: Complaints,
 }
 
 #[derive(Default)]
@@ -93,10 +93,7 @@ impl Controller<'_> {
         nodes.extend(self.register.value().members.iter().map(|member| member.id().to_owned()));
         nodes.sort_unstable();
         nodes.dedup();
-        let mut heartbeats = Vec::new();
-        for chunk in nodes.chunks(PARALLEL_READS) {
-            heartbeats.extend(read_all(&self.board, chunk)?);
-        }
+        let heartbeats = self.read_all(&nodes)?;
         let mut earlier = std::mem::take(&mut self.watch.sightings);
         for (node, heartbeat) in nodes.into_iter().zip(heartbeats) {
             let count = |heartbeat: &Option<Heartbeat>| heartbeat.as_ref().map(|heartbeat| heartbeat.count);
@@ -110,28 +107,32 @@ impl Controller<'_> {
         Ok(())
     }
 
+    /// An unreadable heartbeat counts as none, so that one object cannot stop every failover.
+    fn read_all(&mut self, nodes: &[String]) -> Result<Vec<Option<Heartbeat>>> {
+        let (mut heartbeats, mut readable) = (Vec::new(), Ok(()));
+        for (node, heartbeat) in nodes.iter().zip(self.board.read_all::<Heartbeat>(nodes)) {
+            heartbeats.push(match heartbeat {
+                Err(error) if error.kind() == ErrorKind::Corrupt => {
+                    readable = Err(error);
+                    None
+                }
+                heartbeat => heartbeat?.filter(|heartbeat| heartbeat.profile.peer.id == *node),
+            });
+        }
+        self.unreadable.note(&readable);
+        Ok(heartbeats)
+    }
+
     fn forget_the_dead(&self) -> Result<()> {
         let is_dead = |(node, sighting): &(&String, &Sighting)| {
-            let Some(heartbeat) = &sighting.heartbeat else { return false };
-            let longest = heartbeat.profile.lease_with_margin() * FORGOTTEN_AFTER_LEASES;
-            let is_over = heartbeat.intent == Intent::Gone || self.watch.silence(sighting) > longest;
+            let heartbeat = sighting.heartbeat.as_ref();
+            let lease = heartbeat.map_or(self.cluster.settings.lease, |last| last.profile.lease_with_margin());
+            let is_over = heartbeat.is_some_and(|last| last.intent == Intent::Gone)
+                || self.watch.silence(sighting) > lease * FORGOTTEN_AFTER_LEASES;
             is_over && self.register.value().member(node).is_none()
         };
         self.watch.sightings.iter().filter(is_dead).try_for_each(|(node, _)| self.board.remove(node))
     }
-}
-
-/// An unreadable heartbeat counts as none, so that one object cannot stop every failover.
-fn read_all(board: &Board, nodes: &[String]) -> Result<Vec<Option<Heartbeat>>> {
-    let read = |node: &str| match board.read::<Heartbeat>(node) {
-        Err(error) if error.kind() == ErrorKind::Corrupt => Ok(None),
-        outcome => Ok(outcome?.filter(|heartbeat| heartbeat.profile.peer.id == node)),
-    };
-    std::thread::scope(|scope| {
-        let reads: Vec<_> =
-            nodes.iter().map(|node| std::thread::Builder::new().spawn_scoped(scope, || read(node))).collect();
-        reads.into_iter().map(|read| read?.join().unwrap_or(Ok(None))).collect()
-    })
 }
 
 impl Watch {

@@ -51,6 +51,7 @@ impl TableEntry {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[expect(clippy::large_enum_variant, reason = "a few are made for one entry, and none is kept")]
 pub(crate) enum Change {
     CreateDatabase(String),
     DropDatabase(String),

@@ -24,6 +24,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use hashbrown::HashSet;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tickwell_model::{Error, Result, TableName, TableSchema};
@@ -113,6 +114,8 @@ pub(crate) struct Member {
     followers: Seats<ShardId, Follower>,
     stamps: Stamps,
     holds: Mutex<Holds>,
+    /// The ids of the unpublished tables that this node may yet publish.
+    pub filling: Mutex<HashSet<u64>>,
     /// This node's changes to the catalog take turns, rather than race.
     changing_catalog: tokio::sync::Mutex<()>,
     /// Wakes the background task early.
@@ -135,6 +138,7 @@ impl Member {
             followers: Seats::default(),
             stamps: Stamps::default(),
             holds: Mutex::default(),
+            filling: Mutex::default(),
             changing_catalog: tokio::sync::Mutex::default(),
             needs_tending: Notify::new(),
             stopped: CancellationToken::new(),
@@ -222,6 +226,14 @@ impl Member {
                 crate::context::blocking(move || group.add(&table)).await?
             }
         };
+        let is_deposed = account.home.is_deposed();
+        // Afterwards: the account of a table that was dropped meanwhile lacks its records.
+        self.directory.table(table.id)?;
+        if is_deposed {
+            // A former owner has written its manifest. Only a new takeover gets the two in step again.
+            group.log.give_up();
+            return Err(Error::unavailable("the shard has just moved"));
+        }
         Ok(Owned { group, account, tenure })
     }
 }

@@ -19,6 +19,7 @@ mod writer;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use tickwell_model::{Error, TableSchema};
 
 pub(crate) use self::reader::{Caching, Footer};
@@ -35,7 +36,7 @@ pub(crate) struct DataFile {
     obsolete: AtomicBool,
     /// Whether it is deleted once obsolete.
     private: AtomicBool,
-    _run: Option<Arc<OpenRun>>,
+    run: Mutex<Option<Arc<OpenRun>>>,
 }
 
 /// Tells a cluster's sweeps that the files of a run are not garbage, though nothing may name them.
@@ -66,8 +67,8 @@ impl DataFile {
 
     fn of_run(context: &Arc<Context>, shard: ShardId, meta: FileMeta, run: Option<Arc<OpenRun>>) -> Arc<Self> {
         let (obsolete, private) = (AtomicBool::new(run.is_some()), AtomicBool::new(true));
-        let key = shard.file_key(&meta.name);
-        Arc::new(Self { uid: next_uid(), meta, key, context: Arc::clone(context), obsolete, private, _run: run })
+        let (key, run) = (shard.file_key(&meta.name), Mutex::new(run));
+        Arc::new(Self { uid: next_uid(), meta, key, context: Arc::clone(context), obsolete, private, run })
     }
 
     /// For a file that its shard has no more use for. Other nodes' queries may, so a cluster leaves it to the sweep.
@@ -79,6 +80,11 @@ impl DataFile {
     /// A new file is obsolete until something durable names it.
     pub fn set_obsolete(&self, obsolete: bool) {
         self.obsolete.store(obsolete, Relaxed);
+    }
+
+    /// For a file that the manifest now names. Left open, its run would keep the others of it from ever being swept.
+    pub fn close_run(&self) {
+        self.run.lock().take();
     }
 
     fn blame(&self, error: Error) -> Error {

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
 use parking_lot::{Mutex, RwLock};
-use tickwell_model::Result;
+use tickwell_model::{ErrorKind, Result};
 
 pub(crate) use self::account::Account;
 pub(crate) use self::outbox::Tail;
@@ -18,6 +18,8 @@ pub(crate) use self::senders::{Senders, Stamp, Stamps};
 use crate::context::Context;
 use crate::engine::Registry;
 use crate::log::{Applied, Chain, Log, Mark, Record, Tables};
+use crate::parallel;
+use crate::store::taken_over;
 use crate::table::Definition;
 
 /// Dropping it stops the log, and leaves what is stored to the next owner.
@@ -44,16 +46,29 @@ impl Group {
         let ledger = Arc::new(Ledger { context: Arc::clone(context), accounts, senders });
         let (log, thread) = Log::start(context, chain, Arc::clone(&ledger) as _)?;
         let group = Self { log, registry: Arc::clone(registry), ledger, opening, thread: Mutex::new(Some(thread)) };
-        let accounts = tables.iter().map(|table| group.open_account(table)).collect::<Result<Vec<_>>>()?;
-        let mark = group.log.observe(&mut group.log.chain.lock(), |chain| {
+        match group.recover(tables) {
+            Ok(mark) => Ok((Arc::new(group), mark.catalog)),
+            // What seems to be missing may have been flushed and trimmed by a successor while this node was paused.
+            Err(error) if error.kind() == ErrorKind::Corrupt && group.log.chain.lock().is_overtaken()? => {
+                Err(taken_over())
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn recover(&self, tables: &[Arc<Definition>]) -> Result<Mark> {
+        let at_once = self.registry.context.store.requests_at_once();
+        let accounts = parallel::each(tables, at_once, |table| self.open_account(table));
+        let accounts = accounts.into_iter().collect::<Result<Vec<_>>>()?;
+        let mark = self.log.observe(&mut self.log.chain.lock(), |chain| {
             let mut shards = accounts.iter().flat_map(|account| account.shards());
             shards.try_for_each(|shard| chain.check_reaches(shard.flushed().seq))?;
-            chain.replay(&*group.ledger)
+            chain.replay(&*self.ledger)
         })?;
         accounts.iter().try_for_each(|account| account.check_manifests(&mark))?;
-        group.log.chain.lock().accept();
-        accounts.iter().flat_map(|account| account.shards()).for_each(|shard| registry.add(&shard));
-        Ok((Arc::new(group), mark.catalog))
+        self.log.chain.lock().accept();
+        accounts.iter().flat_map(|account| account.shards()).for_each(|shard| self.registry.add(&shard));
+        Ok(mark)
     }
 
     fn open_account(&self, table: &Arc<Definition>) -> Result<Arc<Account>> {

@@ -27,6 +27,7 @@ mod journal;
 mod log;
 mod manifest;
 mod memtable;
+mod parallel;
 mod read;
 mod segment;
 mod series;

@@ -15,7 +15,7 @@ use tickwell_model::{Error, ErrorKind, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 pub(crate) use self::chain::Chain;
-pub(crate) use self::format::{Batches, Flushed, Mark, Part, PartHeader, Record, RecordHeader};
+pub(crate) use self::format::{Batches, Flushed, Mark, Part, PartHeader, Record, RecordHeader, prefix};
 use crate::context::{Context, blocking, stopped};
 use crate::file::DataFile;
 use crate::manifest::AppliedKey;

@@ -262,6 +262,11 @@ impl Shard {
         self.deposed.load(Relaxed)
     }
 
+    /// Whether it is deposed in a cluster, where that is no fault.
+    pub fn has_moved(&self) -> bool {
+        self.context.clustered && self.is_deposed()
+    }
+
     /// Returns once the flush and the compaction in progress have ended.
     pub fn wait_idle(&self) {
         drop((self.compacting.lock(), self.flushing.lock()));

@@ -61,6 +61,10 @@ impl Store {
         self.folder().is_none()
     }
 
+    pub fn requests_at_once(&self) -> usize {
+        if self.is_remote() { crate::parallel::AT_ONCE } else { 1 }
+    }
+
     /// Whether each call of [`Self::read_data`] is a request, so that one wide read is cheaper than several narrow ones.
     pub fn prefers_wide_reads(&self) -> bool {
         self.is_remote() && !self.cache.as_ref().is_some_and(DiskCache::takes_pages)
@@ -94,17 +98,18 @@ impl Store {
             Backend::Bucket(bucket) => bucket.put(key, bytes, PutMode::Create).map_err(from_bucket),
         });
         let Err(error) = self.tally.put(bytes, outcome) else { return Ok(Claim::Won) };
-        if self.is_shared() || error.kind() == ErrorKind::AlreadyExists {
+        let mut unknown = error.kind() == ErrorKind::AlreadyExists;
+        if self.is_shared() || unknown {
             match self.try_read(key) {
                 // In a folder of our own, only a put whose sync failed leaves such an object, so it may not be durable.
                 Ok(Some(found)) if found == bytes && self.is_shared() => return Ok(Claim::Won),
                 Ok(Some(found)) => return Ok(Claim::Lost(found)),
-                Ok(None) | Err(_) => {}
+                Ok(None) => {}
+                // A full disk would tell the caller that nothing is stored.
+                Err(_) => unknown |= error.kind() == ErrorKind::DiskFull,
             }
         }
-        let error =
-            if error.kind() == ErrorKind::AlreadyExists { Error::new(ErrorKind::Io, error.message()) } else { error };
-        Err(self.cannot("write", key, error))
+        Err(self.cannot("write", key, if unknown { Error::new(ErrorKind::Io, error.message()) } else { error }))
     }
 
     /// Like [`Self::claim`], but on a full disk it uses the space set aside, so that the user can free more.

@@ -9,6 +9,7 @@ use tickwell_model::Result;
 use crate::context::Context;
 use crate::envelope::{Format, from_json, to_json};
 use crate::journal::{Journal, Journaled};
+use crate::parallel;
 
 const HEARTBEATS: &str = "cluster/nodes";
 const PLACEMENT: &str = "cluster/placement";
@@ -27,6 +28,10 @@ impl Board {
         let Some(object) = self.0.store.try_read(&key(node))? else { return Ok(None) };
         let heartbeat = HEARTBEAT.unwrap(&object).and_then(|body| from_json(&body));
         heartbeat.map_err(|error| self.0.store.blame(&key(node), error))
+    }
+
+    pub fn read_all<T: DeserializeOwned + Send>(&self, nodes: &[String]) -> Vec<Result<Option<T>>> {
+        parallel::each(nodes, parallel::AT_ONCE, |node| self.read(node))
     }
 
     /// The nodes that have a heartbeat.

@@ -35,7 +35,12 @@ impl Member {
     ) -> Result<(T, Bytes)> {
         let message = self.message(&request, payloads)?;
         let (mut sent, mut failing_since, mut pause) = (false, None, FIRST_PAUSE);
+        let in_doubt = |error: Error| match request.doubt() {
+            Some(doubt) => Error::new(ErrorKind::TimedOut, format!("{error}; {doubt}")),
+            None => error,
+        };
         loop {
+            let sent_before = sent;
             let outcome = match self.peers.route(callee) {
                 Ok(node) => self.peers.call(&node, message.clone()).await.inspect_err(|_| sent = true),
                 Err(error) => Err(error),
@@ -43,13 +48,12 @@ impl Member {
             let error = match outcome {
                 Ok(reply) => return decode(&reply),
                 Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io) => error,
+                // It says nothing of the copy that went unanswered.
+                Err(error) if sent_before && error.kind() != ErrorKind::NotFound => return Err(in_doubt(error)),
                 Err(error) => return Err(error),
             };
             if failing_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE || self.stopped.is_cancelled() {
-                let doubt = request.doubt().filter(|_| sent);
-                return Err(
-                    doubt.map_or(error.clone(), |doubt| Error::new(ErrorKind::TimedOut, format!("{error}; {doubt}")))
-                );
+                return Err(if sent { in_doubt(error) } else { error });
             }
             self.peers.await_routes(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);

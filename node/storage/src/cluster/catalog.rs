@@ -110,8 +110,7 @@ impl Member {
         Ok(taken)
     }
 
-    /// Drops those of the tables being filled that are `abandoned`. What it fails to drop, a sweep does once the filling
-    /// node has gone.
+    /// Drops those of the tables being filled that are `abandoned`. What it fails to drop, a sweep does.
     pub async fn drop_unpublished(self: &Arc<Self>, abandoned: impl Fn(&TableEntry) -> bool + Send + Sync + 'static) {
         let decide = move |_: &crate::engine::Listing, catalog: &Catalog| {
             let entries = catalog.tables.iter().filter(|entry| entry.filled_by.is_some() && abandoned(entry));

@@ -23,6 +23,12 @@ pub(super) struct Follower {
     fetching: Arc<tokio::sync::Mutex<()>>,
 }
 
+impl Follower {
+    pub fn is_sound(&self) -> bool {
+        !self.shard.is_deposed()
+    }
+}
+
 impl Drop for Follower {
     fn drop(&mut self) {
         self.shard.release();
@@ -79,7 +85,7 @@ impl Member {
             member.registry.add(&shard);
             Ok(Arc::new(Follower { shard, fetching: Arc::default() }))
         };
-        self.followers.get(id, tenure, |follower| !follower.shard.is_deposed(), open).await
+        self.followers.get(id, tenure, Follower::is_sound, open).await
     }
 
     /// Returns false if the owner no longer has the next part, because another holder has flushed it.

@@ -4,6 +4,7 @@
 //! write, and is refused if there has been another.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
@@ -56,8 +57,9 @@ impl Holds {
 impl Member {
     pub async fn hold(self: &Arc<Self>, table: &Definition) -> Result<Hold> {
         let (token, group) = (unique_name(), table.group);
-        let last_write = self.ask(group, Request::Hold { table: table.id, token: token.clone() }).await;
-        let claim = Claim { token: token.clone(), last_write: last_write.map_err(|error| named(table, error))? };
+        let granted = self.ask(group, Request::Hold { table: table.id, token: token.clone() }).await;
+        let (last_write, catalog) = granted.map_err(|error| named(table, error))?;
+        let claim = Claim { token: token.clone(), last_write };
         let (member, dropped) = (Arc::clone(self), CancellationToken::new());
         let hold = Hold { claim, _renewing: dropped.clone().drop_guard() };
         self.spawn(async move {
@@ -70,7 +72,8 @@ impl Member {
             dropped.run_until_cancelled(renew).await;
             member.tell(group, Request::Release { token }).await;
         });
-        Ok(hold)
+        // The rows may have a column that this node has yet to hear of, and an UPDATE would write them back without it.
+        self.reach_catalog(catalog).await.map(|()| hold)
     }
 
     async fn tell(&self, group: u32, request: Request) {
@@ -79,12 +82,12 @@ impl Member {
         }
     }
 
-    pub(super) async fn grant_hold(self: &Arc<Self>, table: &Arc<Definition>, token: String) -> Result<u64> {
+    pub(super) async fn grant_hold(self: &Arc<Self>, table: &Arc<Definition>, token: String) -> Result<(u64, u64)> {
         drop(self.holds.lock().take(&token));
         let alone = Arc::clone(&self.account(table).await?.account.gate).write_owned().await;
         let last_write = self.take_cut(table, true).await?.newest();
         self.holds.lock().0.insert(token, (alone, Instant::now()));
-        Ok(last_write)
+        Ok((last_write, self.context.catalog_number.load(Acquire)))
     }
 
     /// The table's gate, for a claim's commit. If the hold has lapsed, the gate is taken anew.

@@ -35,7 +35,7 @@ pub(super) enum Request {
         table: u64,
         settled: bool,
     },
-    /// To a log's owner. The reply is the number of the table's last write.
+    /// To a log's owner. The reply is the number of the table's last write, and the owner's catalog.
     Hold {
         table: u64,
         token: String,

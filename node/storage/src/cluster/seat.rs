@@ -84,6 +84,13 @@ impl<K: Copy + Eq + Hash, T: Send + Sync + 'static> Seats<K, T> {
         self.0.lock().values().filter_map(|seat| seat.value.lock().clone()).collect()
     }
 
+    /// Lets go of the values that would be opened anew at their next use.
+    pub fn drop_unsound(&self, is_sound: impl Fn(&T) -> bool) {
+        let unsound = |seat: &Arc<Seat<T>>| seat.value.lock().take_if(|value| !is_sound(value));
+        let gone: Vec<_> = self.0.lock().values().filter_map(unsound).collect();
+        drop(gone);
+    }
+
     /// Keeps those whose key and tenure pass.
     pub fn retain(&self, keep: impl Fn(K, u64) -> bool) {
         let gone: Vec<_> = self.0.lock().extract_if(|key, seat| !keep(*key, seat.tenure)).collect();

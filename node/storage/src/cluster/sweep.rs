@@ -14,7 +14,9 @@ use tickwell_model::{ErrorKind, Result};
 
 use super::Member;
 use super::message::Request;
+use crate::catalog::TableEntry;
 use crate::context::blocking;
+use crate::log;
 use crate::manifest::{Object, ShardId, TABLES_PREFIX, table_prefix};
 use crate::table::Definition;
 
@@ -45,6 +47,10 @@ impl Member {
                     report(self.sweep_shard(&table.definition, shard, &mut files).await);
                 }
             }
+            for slot in (0..self.peers.slots()).filter(|slot| self.tenure(*slot).is_ok()) {
+                report(self.sweep_log(slot).await);
+            }
+            self.sweep_unpublished().await;
             if self.peers.leads() {
                 report(self.sweep_tables(&mut tables).await);
             }
@@ -106,9 +112,36 @@ impl Member {
         Ok(try_join_all(asked).await?.into_iter().flatten().collect())
     }
 
+    /// A log that gets no more flushes would keep the records of tables that were dropped while it had no owner.
+    async fn sweep_log(self: &Arc<Self>, id: u32) -> Result<()> {
+        let context = Arc::clone(&self.context);
+        if !self.groups.has(id) && blocking(move || context.store.list(&log::prefix(id))).await?.is_empty() {
+            return Ok(());
+        }
+        let (group, _) = self.group(id).await?;
+        blocking(move || {
+            group.log.trim();
+            Ok(())
+        })
+        .await
+    }
+
+    /// Each node drops the tables that it has given up filling, and the leader those of nodes that have gone.
+    async fn sweep_unpublished(self: &Arc<Self>) {
+        if !self.directory.listing.read().has_unpublished() {
+            return;
+        }
+        let member = Arc::clone(self);
+        let is_abandoned = move |entry: &TableEntry| {
+            entry.filled_by.as_ref().is_some_and(|by| match by.node == member.peers.own_id() {
+                true => !member.filling.lock().contains(&entry.id),
+                false => member.peers.leads() && member.peers.has_ended(by),
+            })
+        };
+        self.drop_unpublished(is_abandoned).await;
+    }
+
     async fn sweep_tables(self: &Arc<Self>, suspects: &mut Suspects<u64>) -> Result<()> {
-        let peers = Arc::clone(&self.peers);
-        self.drop_unpublished(move |entry| entry.filled_by.iter().any(|admission| peers.has_ended(admission))).await;
         let member = Arc::clone(self);
         let unlisted = blocking(move || {
             let stored = member.context.store.list_folders(TABLES_PREFIX)?;

@@ -12,6 +12,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use super::Member;
+use super::follower::Follower;
 use crate::context::blocking;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -41,6 +42,7 @@ impl Member {
             let slot = self.directory.table(id.table).map(|table| table.slot_of(id.shard));
             slot.is_ok_and(|slot| self.peers.tenure(slot) == Some(tenure))
         });
+        self.followers.drop_unsound(Follower::is_sound);
         self.holds.lock().expire();
         self.registry.all().iter().for_each(|shard| shard.expire_history());
     }
@@ -65,7 +67,7 @@ impl Member {
                 group.remove(account.home.id.table);
                 shorter = true;
             } else if account.home.is_deposed() {
-                // A former owner has written its manifest. Only a new takeover gets the two in step again.
+                // It may get no request, which would do the same.
                 group.log.give_up();
             } else {
                 let due =

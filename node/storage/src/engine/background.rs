@@ -63,9 +63,7 @@ impl Worker {
         if earlier.is_some_and(|(failed, delay)| failed.elapsed() < delay) {
             return;
         }
-        // In a cluster, a shard that has moved is no fault.
-        let is_wanted =
-            || registry.context.check_running().is_ok() && !(registry.context.clustered && shard.is_deposed());
+        let is_wanted = || registry.context.check_running().is_ok() && !shard.has_moved();
         match guarded(|| work(shard)) {
             Err(error) if error.kind() != ErrorKind::Cancelled && is_wanted() => {
                 let delay = earlier.map_or(TICK * 2, |(_, delay)| (delay * 2).min(MAX_RETRY_DELAY));

@@ -39,11 +39,14 @@ impl Drop for NewTable {
     fn drop(&mut self) {
         let table = Arc::clone(&self.table);
         match &self.engine.mode {
-            _ if self.published => {}
+            Mode::Alone(_) if self.published => {}
             Mode::Alone(_) => drop(self.runtime.spawn_blocking(move || table.destroy())),
             Mode::Cluster(member) => {
                 let (member, id) = (Arc::clone(member), table.id());
-                self.runtime.spawn(async move { member.drop_unpublished(move |entry| entry.id == id).await });
+                member.filling.lock().remove(&id);
+                if !self.published {
+                    self.runtime.spawn(async move { member.drop_unpublished(move |entry| entry.id == id).await });
+                }
             }
         }
     }
@@ -125,6 +128,7 @@ impl Engine {
             }
             Mode::Cluster(member) => {
                 let hidden = TableEntry { filled_by: Some(member.admission()?), ..entry.clone() };
+                member.filling.lock().insert(entry.id);
                 // It exists before its entry does, so that a caller who gives up meanwhile leaves nothing behind.
                 let mut new = new(Table::new(&registry, definition, Home::Cluster(Arc::clone(member))), entry);
                 self.change(move |_, _| Ok(vec![Change::PutTable(hidden.clone())])).await?;

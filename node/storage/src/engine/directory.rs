@@ -75,6 +75,10 @@ impl Listing {
         Ok(stored)
     }
 
+    pub fn has_unpublished(&self) -> bool {
+        self.by_id.len() > self.databases.values().map(BTreeMap::len).sum()
+    }
+
     /// The table with this name, in whatever case.
     pub fn namesake(&self, name: &TableName) -> Option<&Arc<Table>> {
         Some(lookup(lookup(&self.databases, &name.database)?.1, &name.table)?.1)

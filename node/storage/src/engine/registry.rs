@@ -99,7 +99,9 @@ impl Registry {
                 .max_by_key(|(bytes, _)| *bytes);
             match largest {
                 Some((bytes, shard)) if bytes > 0 && (memtables_full() || writes_full()) => {
-                    blocking(move || shard.flush_now()).await?;
+                    // A shard that has moved is no concern of this writer's, and its memory is about to be freed.
+                    blocking(move || shard.flush_now().or_else(|error| shard.has_moved().then_some(()).ok_or(error)))
+                        .await?;
                 }
                 _ => {
                     drop(turn);

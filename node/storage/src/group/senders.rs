@@ -1,7 +1,7 @@
 //! Lets a node send a record again after a failover, without knowing whether the first copy was stored.
 //!
 //! Each node numbers its records, and says with each which is the oldest that it still waits for. A group remembers the
-//! numbers that it has logged from that one on, so its memory is bounded by the writes in flight.
+//! numbers that it has logged from that one on, so it holds no more than a node sends while one write is in flight.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;

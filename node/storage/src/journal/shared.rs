@@ -20,6 +20,11 @@ impl<S: Journaled> Journal<S> {
         Ok(true)
     }
 
+    /// The newest stored entry; 0 before the first.
+    pub fn last_number(context: &Context, prefix: &str) -> Result<u64> {
+        Ok(numbers(context, prefix)?.pop().unwrap_or(0))
+    }
+
     /// The next entry's number, and bytes that no other proposal has.
     pub fn propose(&self, edit: &S::Edit) -> Result<(u64, Bytes)> {
         let mut next = self.value.clone();

@@ -14,11 +14,10 @@ use super::Tables;
 use super::format::{Content, Header, Mark, Position, Record, prefix};
 use crate::context::{Context, stopped, unique_name};
 use crate::envelope::corrupt;
+use crate::parallel;
 use crate::store::{Claim, missing, taken_over};
 
 const TAKEOVER_ATTEMPTS: usize = 64;
-/// A bucket answers slowly, but many requests at once.
-const PARALLEL_READS: usize = 16;
 
 pub(crate) struct Chain {
     context: Arc<Context>,
@@ -33,6 +32,8 @@ pub(crate) struct Chain {
     owned: bool,
     /// Until then the tables lack records, and a mark would call those flushed.
     replayed: bool,
+    /// Set while the next slot may hold a put of ours that was reported as failed.
+    unsure: bool,
     last_mark: Mark,
 }
 
@@ -66,7 +67,18 @@ impl Chain {
         }
         let (objects, last_mark) = Default::default();
         let (context, writer) = (Arc::clone(context), unique_name());
-        Ok(Self { context, writer, next, floor, objects, found, owned: false, replayed: false, last_mark })
+        Ok(Self {
+            context,
+            writer,
+            next,
+            floor,
+            objects,
+            found,
+            owned: false,
+            replayed: false,
+            unsure: false,
+            last_mark,
+        })
     }
 
     /// Whether any record or mark has ever been written.
@@ -81,6 +93,12 @@ impl Chain {
         } else {
             Err(self.context.store.blame(&Position { slot: seq, ..self.next }.key(), missing()))
         }
+    }
+
+    /// Whether the log goes on beyond the next slot, which only a successor's objects can.
+    pub fn is_overtaken(&self) -> Result<bool> {
+        let later = self.context.store.list_after(&prefix(self.next.group), &self.next.key())?;
+        Ok(later.iter().any(|key| Position::parse(self.next.group, key).is_some()))
     }
 
     /// Returns false if another process got in first.
@@ -110,8 +128,8 @@ impl Chain {
         let left_over = found.windows(2).take(needless.len()).filter(|pair| pair[0].epoch == pair[1].epoch);
         self.objects.extend(left_over.map(|pair| (pair[0], 0)));
         let mut expected = needed.first().map(|first| Position { slot: self.floor, ..*first });
-        for chunk in needed.chunks(if context.store.is_remote() { PARALLEL_READS } else { 1 }) {
-            for (&at, object) in chunk.iter().zip(read_all(&context, chunk)) {
+        for chunk in needed.chunks(context.store.requests_at_once()) {
+            for (&at, object) in chunk.iter().zip(parallel::each(chunk, chunk.len(), |at| read(&context, *at))) {
                 if let Some(absent) = expected.filter(|expected| expected.slot != at.slot) {
                     return Err(context.store.blame(&absent.key(), missing()));
                 }
@@ -177,7 +195,14 @@ impl Chain {
         loop {
             let (at, header) = (self.next, describe(self));
             let object = header.encode(payloads)?;
-            let Claim::Lost(found) = self.context.store.claim(&at.key(), &object)? else {
+            let was_unsure = std::mem::replace(&mut self.unsure, self.context.store.is_shared());
+            let claim = self.context.store.claim(&at.key(), &object)?;
+            // A successor that found the failed put has sealed the slot after it, and may have trimmed this one free.
+            if was_unsure && self.is_overtaken()? {
+                return Err(taken_over());
+            }
+            self.unsure = false;
+            let Claim::Lost(found) = claim else {
                 self.objects.push_back((at, object.len()));
                 self.next = at.after(&header.content);
                 self.context.counters.log_commits.fetch_add(1, Relaxed);
@@ -238,20 +263,6 @@ impl Chain {
 
 fn positions(context: &Context, group: u32) -> Result<Vec<Position>> {
     Ok(context.store.list(&prefix(group))?.iter().filter_map(|key| Position::parse(group, key)).collect())
-}
-
-fn read_all(context: &Context, positions: &[Position]) -> Vec<Result<(Header, Bytes, usize)>> {
-    if let [only] = positions {
-        return vec![read(context, *only)];
-    }
-    std::thread::scope(|scope| {
-        let start = |at: &Position| {
-            let at = *at;
-            std::thread::Builder::new().spawn_scoped(scope, move || read(context, at))
-        };
-        let reads: Vec<_> = positions.iter().map(start).collect();
-        reads.into_iter().map(|read| read?.join().map_err(|_| Error::internal("reading the log failed"))?).collect()
-    })
 }
 
 /// An object's header, payload and size.

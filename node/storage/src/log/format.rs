@@ -19,7 +19,7 @@ use crate::manifest::FileMeta;
 
 const FORMAT: Format = Format { kind: "log", version: 2 };
 
-pub(super) fn prefix(group: u32) -> String {
+pub(crate) fn prefix(group: u32) -> String {
     format!("log/{group}")
 }
 

@@ -1,15 +1,17 @@
 //! Carries out what the planner chooses: merges files, and swaps the result into the manifest.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use hashbrown::HashSet;
-use tickwell_model::{Result, TableSchema, TimeRange};
+use tickwell_model::{Error, Result, TableSchema, TimeRange};
 
 use super::Shard;
 use super::plan::{Goal, Planner};
 use super::rewrite::{Mode, rewrite};
+use crate::catalog::{self, Catalog};
 use crate::file::{DataFile, Origin, columns_crc};
+use crate::journal::Journal;
 use crate::manifest::{Kind, ManifestEdit};
 use crate::read::SeriesSet;
 use crate::segment::Segment;
@@ -70,6 +72,9 @@ impl Shard {
         let _span = tracing::info_span!("compaction", table = %self.definition.name(), files = inputs.len()).entered();
         // Read after the inputs were chosen, so that it has every column that they have.
         let outputs = self.merge(&self.definition.schema(), inputs, keep)?;
+        if self.context.clustered && inputs.iter().any(|file| file.meta.summary.time.min < keep.min) {
+            self.check_catalog_is_current()?;
+        }
         if live_range(&self.definition.schema()).min < keep.min {
             return Ok(None);
         }
@@ -79,6 +84,15 @@ impl Shard {
         self.state.lock().replace_files(inputs, &outputs);
         self.context.counters.compactions.fetch_add(1, Relaxed);
         Ok(Some(outputs))
+    }
+
+    /// Compaction needs no lease, so a node that has just woken may not have heard of a longer TTL.
+    fn check_catalog_is_current(&self) -> Result<()> {
+        let stored = Journal::<Catalog>::last_number(&self.context, catalog::PREFIX)?;
+        match stored > self.context.catalog_number.load(Acquire) {
+            true => Err(Error::unavailable("the catalog has changed, and the table's ttl may have")),
+            false => Ok(()),
+        }
     }
 
     fn merge(

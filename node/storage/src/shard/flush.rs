@@ -88,13 +88,16 @@ impl Shard {
             manifest.commit(edit)
         };
         // An edit whose put failed may be in the store all the same, and then its files must be.
-        let refused = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::DiskFull);
+        let refused =
+            !self.context.store.is_shared() && outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::DiskFull);
         new.iter().for_each(|file| file.set_obsolete(refused));
         match &outcome {
             Ok(()) => {
                 self.manifest_number.store(manifest.number(), Relaxed);
                 *self.flushed.lock() = flushed(manifest.value());
+                new.iter().for_each(|file| file.close_run());
             }
+            Err(error) if self.context.clustered && error.kind() == ErrorKind::Unavailable => self.release(),
             Err(error) => _ = self.deposed.fetch_or(error.kind() == ErrorKind::Unavailable, Relaxed),
         }
         outcome

@@ -69,6 +69,23 @@ async fn a_replaced_owner_can_change_nothing_even_after_the_log_is_trimmed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_replaced_owner_cannot_write_where_its_failed_put_was_trimmed_away() {
+    let bucket = FlakyBucket::new();
+    let (old, _old_folder) = open(&bucket).await;
+    let paused = old.create_table(name("t"), spec(Duplicates::All)).await.unwrap();
+    bucket.fail_next_put("log", Fault::Late);
+    insert(&paused, &[row("a", 1, 1.0)]).await.unwrap_err();
+
+    let (new, _new_folder) = open(&bucket).await;
+    new.table(&name("t")).unwrap().flush().await.unwrap();
+    eventually(async || bucket.keys("log/0/0000000001/").await.len() == 1).await;
+    for _ in 0..2 {
+        assert_eq!(insert(&paused, &[row("lost", 0, 0.0)]).await.unwrap_err().kind(), ErrorKind::Unavailable);
+    }
+    assert_eq!(read(&open(&bucket).await.0.table(&name("t")).unwrap()), [row("a", 1, 1.0)]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_put_with_an_unknown_outcome_reads_the_same_before_and_after_a_restart() {
     for (fault, acknowledged, stored) in
         [(Fault::Refused, false, 2), (Fault::ReplyLost, true, 3), (Fault::Late, false, 3)]

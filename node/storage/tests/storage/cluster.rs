@@ -1,9 +1,5 @@
 //! Shards on several nodes, with each hazard staged on purpose. The black-box tests meet the same ones by chance.
 
-use std::time::Duration;
-
-use futures::TryStreamExt;
-use object_store::ObjectStore;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tickwell_model::*;
@@ -11,24 +7,6 @@ use tickwell_model::*;
 use crate::flaky_bucket::Fault;
 use crate::support::*;
 use crate::switchboard::*;
-
-async fn with_table(gc_grace: Option<Duration>) -> Switchboard {
-    let cluster = Switchboard::start(gc_grace).await;
-    cluster.engines[1].create_table(name("t"), spec(Duplicates::All)).await.unwrap();
-    (1..SLOTS).for_each(|slot| cluster.state.lock().move_slot(slot, slot as usize % 3));
-    cluster
-}
-
-/// One row for each of many hosts, and so for every shard.
-fn spread(ts: i64) -> Vec<Row> {
-    sorted((0..20).map(|host| row(&format!("h{host}"), ts, 1.0)).collect())
-}
-
-async fn data_files(cluster: &Switchboard) -> Vec<String> {
-    let keys: Vec<_> =
-        cluster.bucket.list(None).map_ok(|object| object.location.to_string()).try_collect().await.unwrap();
-    keys.into_iter().filter(|key| key.contains("/data/")).collect()
-}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn moves_lost_replies_and_failed_puts_change_no_answer() {
@@ -155,27 +133,4 @@ async fn an_idempotency_key_outlasts_flushes_and_moves() {
         cluster.state.lock().move_slot(0, (round + 1) % 3);
     }
     assert_eq!(cluster.read().await, [row("a", 1, 1.0)]);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn the_sweep_spares_a_slow_writer_and_takes_only_what_is_abandoned() {
-    let cluster = with_table(Some(Duration::from_millis(40))).await;
-    let rows = sorted((0..100).flat_map(spread).collect());
-    let [mut slow, mut expelled] = [1, 2].map(|node| cluster.table(node).write());
-    expelled.insert(batch(&rows)).await.unwrap();
-    cluster.state.lock().admission += 1;
-    slow.insert(batch(&rows)).await.unwrap();
-    assert_eq!(expelled.commit().await.unwrap_err().kind(), ErrorKind::Unavailable);
-    // Its files go only after several sweeps, all of which see the slow writer's too.
-    let staged = data_files(&cluster).await;
-    let swept = async {
-        while data_files(&cluster).await.iter().filter(|key| staged.contains(key)).count() == staged.len() {
-            tokio::time::sleep(Duration::from_millis(5)).await;
-        }
-    };
-    tokio::time::timeout(Duration::from_secs(60), swept).await.expect("nothing was swept");
-    tokio::time::sleep(Duration::from_millis(200)).await;
-    slow.commit().await.unwrap();
-    cluster.table(0).flush().await.unwrap();
-    assert!(cluster.read().await == rows);
 }

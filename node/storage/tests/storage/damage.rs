@@ -114,6 +114,26 @@ async fn a_newer_format_is_refused() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_data_file_with_a_newer_index_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    populate(folder.path()).await;
+    let path = files_under(folder.path(), ".parquet").pop().unwrap();
+    let (mut file, start) = (fs::read(&path).unwrap(), b"tickwell-index 1");
+    let tail = file.windows(start.len()).position(|bytes| bytes == start).unwrap();
+    let sound_crc = crc32fast::hash(&file[tail..]).to_string();
+    file[tail + start.len() - 1] = b'9';
+    for path in files_under(folder.path(), "manifest/") {
+        let entry = fs::read_to_string(&path).unwrap();
+        let body = entry.split_once('\n').unwrap().1.replace(&sound_crc, &crc32fast::hash(&file[tail..]).to_string());
+        fs::write(path, format!("tickwell-manifest 1 {:08x}\n{body}", crc32fast::hash(body.as_bytes()))).unwrap();
+    }
+    fs::write(&path, file).unwrap();
+    let error = reopen_and_read(folder.path()).await.unwrap_err();
+    assert!(error.message().contains("index format version 9, from a newer Tickwell"), "{error}");
+    assert!(error.message().contains(path.to_str().unwrap()), "{error}");
+}
+
 /// Believing these would silently leave rows out.
 #[tokio::test(flavor = "multi_thread")]
 async fn shards_or_a_log_group_that_a_table_cannot_have_are_refused() {

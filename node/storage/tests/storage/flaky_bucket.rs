@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::*;
 use parking_lot::Mutex;
+use tokio::sync::Barrier;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -23,6 +25,7 @@ pub struct FlakyBucket {
     /// The fault, and the start of the key that it waits for.
     fault: Mutex<Option<(Fault, &'static str)>>,
     in_flight: Mutex<Option<(Path, PutPayload)>>,
+    pause: Mutex<Option<(Arc<Barrier>, &'static str)>>,
 }
 
 impl FlakyBucket {
@@ -32,6 +35,17 @@ impl FlakyBucket {
 
     pub fn fail_next_put(&self, prefix: &'static str, fault: Fault) {
         *self.fault.lock() = Some((fault, prefix));
+    }
+
+    /// The get meets the test at the barrier twice: when it has begun, and to go on.
+    pub fn pause_next_get(&self, prefix: &'static str) -> Arc<Barrier> {
+        Arc::clone(&self.pause.lock().insert((Arc::new(Barrier::new(2)), prefix)).0)
+    }
+
+    /// The keys that contain `part`.
+    pub async fn keys(&self, part: &str) -> Vec<String> {
+        let keys: Vec<_> = self.list(None).map_ok(|object| object.location.to_string()).try_collect().await.unwrap();
+        keys.into_iter().filter(|key| key.contains(part)).collect()
     }
 }
 
@@ -63,6 +77,11 @@ impl ObjectStore for FlakyBucket {
     }
 
     async fn get_opts(&self, key: &Path, options: GetOptions) -> Result<GetResult> {
+        let pause = self.pause.lock().take_if(|(_, prefix)| key.as_ref().starts_with(*prefix));
+        if let Some((barrier, _)) = pause {
+            barrier.wait().await;
+            barrier.wait().await;
+        }
         self.objects.get_opts(key, options).await
     }
 

@@ -1,5 +1,7 @@
 mod bucket;
 mod cluster;
+mod cluster_stale;
+mod cluster_sweep;
 mod compaction;
 mod concurrency;
 mod damage;

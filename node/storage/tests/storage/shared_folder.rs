@@ -10,10 +10,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use tempfile::TempDir;
-use tickwell_model::{Error, Result};
+use tickwell_model::{Duplicates, Error, Result};
 use tickwell_storage::{Admission, Callee, ClusterConfig, Disk, Engine, EngineConfig, Peers, RealDisk};
 
-use crate::support::config;
+use crate::support::{config, insert, name, row, spec};
+use crate::switchboard::{SLOTS, Switchboard};
 
 /// A node that no cluster has admitted. It can use the store all the same.
 struct Outsider;
@@ -56,12 +57,14 @@ impl Peers for Outsider {
     }
 }
 
-/// The real disk, but for the placement's folder.
+/// The real disk, but for the folders of the placement and of manifests.
 #[derive(Default)]
 struct TroubledDisk {
-    /// This many of its next syncs fail.
+    /// This many of the placement's next syncs fail.
     failing_syncs: AtomicUsize,
-    /// It is pruned just before this many of the next links.
+    /// This many of the manifests' next syncs find the disk full.
+    full_syncs: AtomicUsize,
+    /// A folder is pruned just before this many of the next links.
     prunes: AtomicUsize,
 }
 
@@ -77,6 +80,9 @@ impl Disk for TroubledDisk {
         RealDisk.write_new(path, bytes)
     }
     fn sync(&self, path: &Path) -> io::Result<()> {
+        if path.ends_with("manifest") && take_one(&self.full_syncs) {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         let fails = path.ends_with("placement") && take_one(&self.failing_syncs);
         if fails { Err(io::Error::other("the sync failed")) } else { Ok(()) }
     }
@@ -144,6 +150,27 @@ async fn a_put_is_won_if_its_second_sync_succeeds() {
     assert_eq!(set_placement(&engine, 7), Ok(true));
     assert_eq!(disk.failing_syncs.load(SeqCst), 0);
     assert_eq!(placement(&engine), Ok(7));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_manifest_entry_whose_sync_found_the_disk_full_keeps_its_files() {
+    let (folder, disk) = (tempfile::tempdir().unwrap(), Arc::<TroubledDisk>::default());
+    let in_folder = |config: &mut EngineConfig| {
+        (config.bucket, config.disk) = (None, Arc::clone(&disk) as _);
+        config.object_store = Some(format!("file://{}/store", folder.path().display()));
+    };
+    let cluster = Switchboard::start_with(None, in_folder).await;
+    let table = cluster.engines[0].create_table(name("t"), spec(Duplicates::All)).await.unwrap();
+    let rows = [row("a", 1, 1.0), row("a", 2, 2.0)];
+    for (row, full_syncs) in rows.chunks(1).zip([0, 2]) {
+        insert(&table, row).await.unwrap();
+        disk.full_syncs.store(full_syncs, SeqCst);
+        // Whatever the caller is told, the entry is there for the next holder.
+        let _ = table.flush().await;
+    }
+    assert_eq!(disk.full_syncs.load(SeqCst), 0);
+    (0..SLOTS).for_each(|slot| cluster.state.lock().move_slot(slot, 1));
+    assert_eq!(cluster.read().await, rows);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arrow::array::*;
 use arrow::compute::{concat, take};
@@ -228,6 +229,15 @@ impl Model {
     pub fn replace(&mut self, doomed: impl Fn(&Row) -> bool, replacements: &[Row]) {
         self.rows.retain(|row| !doomed(row));
         self.insert(replacements);
+    }
+}
+
+/// Waits for something that an engine does in its own time.
+pub async fn eventually(is_so: impl AsyncFn() -> bool) {
+    let began = Instant::now();
+    while !is_so().await {
+        assert!(began.elapsed() < Duration::from_secs(60), "still not so after a minute");
+        tokio::time::sleep(Duration::from_millis(5)).await;
     }
 }
 

@@ -14,6 +14,8 @@ use crate::flaky_bucket::FlakyBucket;
 use crate::support::*;
 
 pub const SLOTS: u32 = 4;
+/// A holder that is no node.
+pub const NOBODY: usize = 3;
 
 /// Each slot's holder, and when it got the slot.
 type Holders = Vec<(usize, u64)>;
@@ -29,6 +31,12 @@ pub struct State {
     pub replies_to_lose: usize,
     /// A slot that moves as soon as a reply is lost, and where to.
     pub move_on_loss: Option<(u32, usize)>,
+    /// Once no reply is to be lost, the next call fails with this and reaches nobody.
+    pub next_failure: Option<Error>,
+    /// How many calls have been answered with an error.
+    refusals: usize,
+    /// While it is set, nobody is told of a change to the catalog.
+    pub unannounced: bool,
     /// Raising it expels every node, and admits it anew.
     pub admission: u64,
 }
@@ -62,6 +70,10 @@ pub struct Switchboard {
 impl Switchboard {
     /// Three nodes, of which the first leads and holds every slot. With a grace period they also work unasked.
     pub async fn start(gc_grace: Option<Duration>) -> Self {
+        Self::start_with(gc_grace, |_| {}).await
+    }
+
+    pub async fn start_with(gc_grace: Option<Duration>, adjust: impl Fn(&mut EngineConfig)) -> Self {
         let state = Arc::new(Mutex::new(State { holders: vec![(0, 0); SLOTS as usize], ..State::default() }));
         let (bucket, folder, mut engines) = (FlakyBucket::new(), tempfile::tempdir().unwrap(), Vec::new());
         for node in 0..3 {
@@ -71,6 +83,7 @@ impl Switchboard {
                 Some(ClusterConfig { peers, default_shards: SLOTS, gc_grace: gc_grace.unwrap_or_default() });
             config.bucket = Some(bucket.clone());
             config.background = gc_grace.is_some();
+            adjust(&mut config);
             engines.push(Engine::open(config).await.unwrap());
         }
         state.lock().engines = engines.iter().map(Arc::downgrade).collect();
@@ -80,6 +93,20 @@ impl Switchboard {
 
     pub fn table(&self, node: usize) -> Arc<Table> {
         self.engines[node].table(&name("t")).unwrap()
+    }
+
+    /// Runs a request, and `help`s it along if a node refuses it.
+    pub async fn helped_once_refused<T>(&self, request: impl Future<Output = T>, help: impl Fn()) -> T {
+        let before = self.state.lock().refusals;
+        let helping = async {
+            eventually(async || self.state.lock().refusals > before).await;
+            help();
+            std::future::pending().await
+        };
+        tokio::select! {
+            outcome = request => outcome,
+            never = helping => never,
+        }
     }
 
     /// Table `t` as of a cut, each shard from its holder, with the rows' ids.
@@ -104,6 +131,19 @@ impl Switchboard {
     pub async fn read(&self) -> Vec<Row> {
         self.read_at(&self.table(2).cut().await.unwrap()).await
     }
+}
+
+/// Table `t` has its log on the first node, and shards on all.
+pub async fn with_table(gc_grace: Option<Duration>) -> Switchboard {
+    let cluster = Switchboard::start(gc_grace).await;
+    cluster.engines[1].create_table(name("t"), spec(Duplicates::All)).await.unwrap();
+    (1..SLOTS).for_each(|slot| cluster.state.lock().move_slot(slot, slot as usize % 3));
+    cluster
+}
+
+/// One row for each of many hosts, and so for every shard.
+pub fn spread(ts: i64) -> Vec<Row> {
+    sorted((0..20).map(|host| row(&format!("h{host}"), ts, 1.0)).collect())
 }
 
 pub fn sorted(mut rows: Vec<Row>) -> Vec<Row> {
@@ -160,9 +200,16 @@ impl Peers for Line {
     }
 
     async fn call(&self, node: &str, request: Bytes) -> Result<Bytes> {
-        let engine = self.state.lock().engines[node.parse::<usize>().unwrap()].upgrade();
+        let engine = {
+            let state = &mut *self.state.lock();
+            if let Some(failure) = state.next_failure.take_if(|_| state.replies_to_lose == 0) {
+                return Err(failure);
+            }
+            state.engines.get(node.parse::<usize>().unwrap()).and_then(Weak::upgrade)
+        };
         let reply = engine.ok_or_else(|| Error::unavailable("it has stopped"))?.answer(request).await;
         let mut state = self.state.lock();
+        state.refusals += usize::from(reply.is_err());
         if state.replies_to_lose == 0 {
             return reply;
         }
@@ -178,6 +225,9 @@ impl Peers for Line {
     }
 
     async fn announce_catalog(&self, number: u64) -> Result<()> {
+        if self.state.lock().unannounced {
+            return Ok(());
+        }
         let engines: Vec<_> = self.state.lock().engines.iter().filter_map(Weak::upgrade).collect();
         for engine in engines {
             engine.reach_catalog(number).await?;
