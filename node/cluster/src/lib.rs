@@ -22,4 +22,4 @@ pub use alone::Alone;
 pub use cluster::{Addresses, Cluster, ClusterSettings};
 pub use load::cpu_seconds;
 pub use placement::Role;
-pub use transport::{MAX_STREAMS, Tls, Transport, client_trusting, grpc_status, is_internal, method, reply};
+pub use transport::{MAX_STREAMS, Peer, Tls, Transport, client_trusting, grpc_status, is_internal, method, reply};
