@@ -1,6 +1,7 @@
 """A cluster as its user sees it: the API, kubectl and Helm, all bound to one kubeconfig."""
 
 import json
+import secrets
 import socket
 import tempfile
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ GROUPS = {
     "apis/apps/v1": ["deployments", "statefulsets"],
     "apis/coordination.k8s.io/v1": ["leases"],
     "apis/policy/v1": ["poddisruptionbudgets"],
+    "apis/rbac.authorization.k8s.io/v1": ["clusterroles", "roles"],
     "apis/storage.k8s.io/v1": ["storageclasses"],
     "apis/tickwell.io/v1alpha1": ["tickwellclusters"],
 }
@@ -43,12 +45,16 @@ class Api:
     def within(self, namespace: str | None) -> "Api":
         return Api(self.kubeconfig, self.folder, namespace)
 
-    def request(self, method: str, path: str, body: Object | None = None) -> Object:
+    def connection(self) -> HTTPConnection:
         connection = HTTPConnection("localhost")
         connection.sock = socket.socket(socket.AF_UNIX)
+        connection.sock.settimeout(WAIT_SECONDS)
+        connection.sock.connect(str(self.folder / "proxy.sock"))
+        return connection
+
+    def request(self, method: str, path: str, body: Object | None = None) -> Object:
+        connection = self.connection()
         try:
-            connection.sock.settimeout(WAIT_SECONDS)
-            connection.sock.connect(str(self.folder / "proxy.sock"))
             headers = {"Content-Type": "application/merge-patch+json" if method == "PATCH" else "application/json"}
             connection.request(method, path, None if body is None else json.dumps(body), headers)
             response = connection.getresponse()
@@ -109,11 +115,13 @@ class Api:
         given = [] if values is None else ["--values=-"]
         return run(tools.helm(version), *args, *given, stdin=json.dumps(values), env=env)
 
-    def new_namespace(self, prefix: str = "tickwell-test") -> "Api":
+    def new_namespace(self, name: str = "") -> "Api":
         """One that admits only pods of the `restricted` profile."""
+        name = name or f"tickwell-test-{secrets.token_hex(4)}"
         labels = {"pod-security.kubernetes.io/enforce": "restricted"}
-        made = self.within(None).create("namespaces", {"metadata": {"generateName": f"{prefix}-", "labels": labels}})
-        return self.within(made["metadata"]["name"])
+        self.within(None).create("namespaces", {"metadata": {"name": name, "labels": labels}})
+        self.within(name).wait_for("serviceaccounts", "default")
+        return self.within(name)
 
 
 @contextmanager

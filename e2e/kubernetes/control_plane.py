@@ -38,6 +38,7 @@ class ControlPlane:
         with ExitStack() as self._stack:
             self.folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="tickwell-kube-")))
             self.audit_log = self.folder / "audit.jsonl"
+            self.audit_log.touch()
             self.port, etcd_port, peer_port = free_ports(3)
             self.authority = self_signed(self.folder, "authority")
             self.identity = self.authority.issue("api", f"IP:127.0.0.1,IP:{API_SERVICE_IP}")
@@ -141,6 +142,8 @@ class ControlPlane:
             "service-account-private-key-file": self.identity.key,
             "root-ca-file": self.authority.cert,
             "flex-volume-plugin-dir": "flex",
+            "horizontal-pod-autoscaler-sync-period": "1s",
+            # A busy machine must not have the one node taken for lost.
             "node-monitor-grace-period": "10m",
         }
         self._start("kube-controller-manager", settings, "/api/v1/namespaces/default/serviceaccounts/default")

@@ -20,7 +20,7 @@ BUSYBOX = "localhost/busybox:test"
 FIRST = "localhost/tickwell:first"
 NEXT = "localhost/tickwell:next"
 CRASHING = "localhost/tickwell:crashing"
-CRASH_MESSAGE = "error: this build cannot start"
+CRASH_MESSAGE = "this build cannot start"
 PATH = "PATH=/usr/local/bin:/usr/bin:/bin"
 CERTIFICATES = Path("/etc/ssl/certs/ca-certificates.crt")
 
@@ -42,7 +42,7 @@ def tickwell(folder: Path, programs: Mapping[str, Path]) -> Path:
     if CERTIFICATES.exists():
         files[str(CERTIFICATES)[1:]] = CERTIFICATES
     base = _layer(folder / "base.layer", {**_shell(), **files})
-    script = f"#!/bin/sh\necho '{CRASH_MESSAGE}' >&2\nexit 1\n".encode()
+    script = f"#!/bin/sh\necho 'error: {CRASH_MESSAGE}' >&2\nexit 1\n".encode()
     crash = _layer(folder / "crash.layer", {"usr/local/bin/tickwell": script})
     config = dockerfile_config()
     variants = {

@@ -76,6 +76,11 @@ class Node:
         self._ctr("--namespace=k8s.io", "images", "import", str(archive))
         archive.unlink()
 
+    def crash(self, pod: Object) -> None:
+        """Ends a pod's first container with SIGKILL, which no deletion does at once."""
+        container = pod["status"]["containerStatuses"][0]["containerID"].removeprefix("containerd://")
+        self._ctr("--namespace=k8s.io", "tasks", "kill", "--signal=SIGKILL", container)
+
     def admit(self, port: int, address: str = NODE_IP) -> None:
         """Lets the node and its pods reach one loopback port of the machine, at `address`."""
         listener = self._socket()
