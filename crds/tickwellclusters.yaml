@@ -519,31 +519,24 @@ spec:
     - name: Phase
       type: string
       jsonPath: .status.phase
-      priority: 0
     - name: Ready
       type: string
       jsonPath: .status.ready
-      priority: 0
     - name: Controller
       type: integer
       jsonPath: .status.roles.controller.ready
-      priority: 0
     - name: Data
       type: integer
       jsonPath: .status.roles.data.ready
-      priority: 0
     - name: Compute
       type: integer
       jsonPath: .status.roles.compute.ready
-      priority: 0
     - name: Version
       type: string
       jsonPath: .status.version
-      priority: 0
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
-      priority: 0
     - name: Message
       type: string
       jsonPath: .status.conditions[?(@.type=="Degraded")].message

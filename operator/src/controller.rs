@@ -18,7 +18,7 @@ use futures::{FutureExt, StreamExt, TryStreamExt};
 use kube::api::{ApiResource, DynamicObject, PartialObjectMeta};
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::reflector::{self, ObjectRef};
-use kube::runtime::{WatchStreamExt, watcher};
+use kube::runtime::{Predicate, WatchStreamExt, predicates, watcher};
 use kube::{Api, Client, ResourceExt};
 
 use self::api::{Failure, Kind};
@@ -65,7 +65,8 @@ pub async fn run(settings: Arc<Settings>) {
             None => Api::<Metadata>::all_with(settings.client.clone(), &settings.kinds.resource(kind)),
         };
         watcher(api, config.page_size(PAGE_SIZE)).modify(|object| {
-            (object.metadata.annotations, object.metadata.managed_fields) = (None, None);
+            object.metadata.managed_fields = None;
+            object.annotations_mut().retain(|key, _| key.starts_with("tickwell.io/"));
         })
     };
 
@@ -80,7 +81,10 @@ pub async fn run(settings: Arc<Settings>) {
         }
     };
     let resources = watch(Kind::Cluster, watcher::Config::default()).reflect(writer).inspect_ok(forget_deleted);
-    let mut controller = Controller::for_stream_with(resources.applied_objects(), store, resource.clone())
+    // A pass must not be started by its own status, or an error whose wording varies would skip the back-off.
+    let inputs = predicates::generation.combine(predicates::annotations);
+    let resources = resources.applied_objects().predicate_filter(inputs, Default::default());
+    let mut controller = Controller::for_stream_with(resources, store, resource.clone())
         .with_config(controller::Config::default().concurrency(CONCURRENT_PASSES).debounce(DEBOUNCE));
 
     let managed = watcher::Config::default().labels(&format!("{}={}", names::MANAGED_BY_LABEL, names::MANAGER));

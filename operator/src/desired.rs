@@ -8,14 +8,13 @@ mod pod;
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use serde_json::{Map, Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::names::{self, FLIGHT_PORT, HTTP_PORT, Role};
 use crate::observed::{Observed, template_annotation};
 use crate::problem::Problem;
-use crate::resource::{ServiceType, Spec, Store};
+use crate::resource::{ServiceType, Setting, Spec, Store};
 
 const DEFAULT_VOLUME_SIZE: &str = "10Gi";
 
@@ -148,7 +147,7 @@ impl Inputs<'_> {
 
     /// TOML. Its basic strings take JSON's escapes.
     fn config_file(&self) -> String {
-        let line = |(key, value): (String, &IntOrString)| format!("{key} = {}\n", json!(value));
+        let line = |(key, value): (String, &Setting)| format!("{key} = {}\n", json!(value));
         format!("# From spec.config.\n{}", self.spec.settings().map(line).collect::<String>())
     }
 

@@ -23,6 +23,26 @@ pub fn is_satisfied(desired: &Value, live: &Value) -> bool {
     covers("", desired, live)
 }
 
+/// A merge patch of the spec, for drift that applying cannot undo. Applying keeps what others have added, and that may
+/// clash with what it puts back: a port of the same name, a `value` beside a `valueFrom`.
+///
+/// `None` unless the server has accepted this very object before, since a merge patch would ignore unknown fields.
+pub fn overwrite(desired: &Value, live: &Value) -> Option<Value> {
+    let stamps = [desired, live].map(|object| &object["metadata"]["annotations"][names::APPLIED]);
+    let mut spec = desired.get("spec").filter(|_| stamps[0] == stamps[1])?.clone();
+    match desired["kind"].as_str()? {
+        "StatefulSet" => spec["updateStrategy"]["rollingUpdate"] = Value::Null,
+        "PodDisruptionBudget" => spec["minAvailable"] = Value::Null,
+        "Service" => {
+            for label in live["spec"]["selector"].as_object().into_iter().flat_map(|labels| labels.keys()) {
+                spec["selector"].as_object_mut()?.entry(label).or_insert(Value::Null);
+            }
+        }
+        _ => {}
+    }
+    Some(spec)
+}
+
 /// The field that identifies an item, in the lists that Kubernetes merges item by item.
 pub fn item_key(list: &str) -> Option<&'static str> {
     match list {
@@ -38,6 +58,8 @@ fn covers(field: &str, desired: &Value, live: &Value) -> bool {
         (Value::Object(wanted), Value::Object(found)) => match field {
             // One more label selects other pods.
             "selector" | "matchLabels" if wanted.len() != found.len() => false,
+            // Old servers store this, though no pod can be made from it.
+            _ if found.contains_key("value") && found.contains_key("valueFrom") => false,
             "requests" | "limits" => wanted.iter().all(|(name, amount)| is_same_amount(amount, &live[name])),
             _ => wanted.iter().all(|(field, value)| covers(field, value, &live[field])),
         },

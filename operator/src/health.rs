@@ -11,6 +11,8 @@ use crate::resource::Store;
 use crate::rollout::State;
 
 const SETTLE_SECONDS: i64 = 5;
+/// The scheduler turns down most pods at first whose volume is still being made.
+const SCHEDULING_SECONDS: i64 = 15;
 /// How long a pod may be unready, with no other sign of a fault, before that is one.
 const PATIENCE_SECONDS: i64 = 120;
 /// How long after its grace period a pod may still exist before its node is taken to be lost.
@@ -99,8 +101,13 @@ fn judge(pod: &Pod, now: i64, secrets: &[String]) -> (State, Option<Fault>, Opti
             false => (State::Ready, None, None),
         };
     }
-    let fault =
-        unschedulable(pod).or_else(|| containers(pod).find_map(|status| container_fault(status, since, secrets)));
+    if let Some(fault) = unschedulable(pod) {
+        return match since + SCHEDULING_SECONDS - now {
+            left @ 1.. => (State::Starting, None, Some(left)),
+            _ => (State::Failing, Some(fault), None),
+        };
+    }
+    let fault = containers(pod).find_map(|status| container_fault(status, since, secrets));
     match (fault, since + PATIENCE_SECONDS - now) {
         (Some(fault), _) => (State::Failing, Some(fault), None),
         (None, left @ 1..) => (State::Starting, None, Some(left)),

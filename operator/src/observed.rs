@@ -19,8 +19,8 @@ pub struct Observed {
     pub claim: Option<Value>,
     /// The first object that has a child's name and is someone else's.
     pub conflict: Option<Problem>,
-    /// Whether a child, of this resource or of an earlier one of its name, is still being deleted.
-    pub is_clearing: bool,
+    /// The kind and name of a child, of this resource or of an earlier one of its name, that is still being deleted.
+    pub leftover: Option<String>,
 }
 
 pub struct Workload {

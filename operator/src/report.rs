@@ -34,7 +34,7 @@ pub fn status(facts: &Facts<'_>) -> Status {
     let Facts { name, previous, observed, .. } = *facts;
     let problem = facts.problem.clone().or_else(|| observed.problem());
     let finished = facts.target.as_ref().filter(|target| target.groups.iter().all(Group::is_finished));
-    let finished = finished.filter(|_| !observed.is_clearing);
+    let finished = finished.filter(|_| observed.leftover.is_none());
     let image = finished.map(|target| target.image.to_owned()).or(previous.image.clone());
     let (phase, progress) = phase(facts, problem.as_ref(), finished.is_some());
 
@@ -52,7 +52,7 @@ pub fn status(facts: &Facts<'_>) -> Status {
     let conditions = vec![
         condition(facts, "Ready", is_ready, readiness),
         condition(facts, "Progressing", is_progressing, progress),
-        condition(facts, "Degraded", cause.is_some(), cause.unwrap_or(words("Healthy", ""))),
+        condition(facts, "Degraded", cause.is_some(), cause.unwrap_or(words("Healthy", "no fault is known"))),
     ];
 
     let target = facts.target.as_ref();
@@ -81,6 +81,10 @@ fn phase(facts: &Facts<'_>, problem: Option<&Problem>, is_finished: bool) -> (Ph
     let resized = groups.iter().find(|group| group.replicas != group.wanted || group.pods.len() as i32 > group.wanted);
     let unfinished = groups.iter().find(|group| !group.is_finished());
     let unfinished = unfinished.map_or("the".to_owned(), |group| format!("the {}", group.role));
+    let waiting = match &facts.observed.leftover {
+        Some(object) => format!("waiting for the deleted {object} to go"),
+        None => format!("waiting for {unfinished} pods"),
+    };
     // The last pod of a rollout looks like any other that is starting.
     let was = |phase: Phase| facts.previous.phase == Some(phase);
     let (phase, reason, message) = match problem {
@@ -88,24 +92,15 @@ fn phase(facts: &Facts<'_>, problem: Option<&Problem>, is_finished: bool) -> (Ph
         Some(problem) if problem.reason.blocks() => (Phase::Blocked, "Blocked", problem.message.clone()),
         Some(problem) => (Phase::Degraded, "Stalled", problem.message.clone()),
         None if is_finished => (Phase::Ready, "Complete", "every pod is ready and up to date".to_owned()),
-        None if facts.observed.is_clearing => {
-            let (phase, reason) = if facts.previous.image.is_none() {
-                (Phase::Creating, "Creating")
-            } else {
-                (Phase::Recovering, "Recovering")
-            };
-            (phase, reason, "waiting for deleted objects of the same names to go".to_owned())
-        }
-        None if facts.previous.image.is_none() => {
-            (Phase::Creating, "Creating", format!("waiting for {unfinished} pods"))
-        }
+        None if facts.previous.image.is_none() => (Phase::Creating, "Creating", waiting),
+        None if facts.observed.leftover.is_some() => (Phase::Recovering, "Recovering", waiting),
         None if outdated.is_some() || was(Phase::Updating) => {
             (Phase::Updating, "Updating", format!("replacing {unfinished} pods, one at a time"))
         }
         None if resized.is_some() || was(Phase::Scaling) => {
             (Phase::Scaling, "Scaling", format!("scaling {unfinished} pods"))
         }
-        None => (Phase::Recovering, "Recovering", format!("waiting for {unfinished} pods")),
+        None => (Phase::Recovering, "Recovering", waiting),
     };
     (phase, (reason.to_owned(), message))
 }
@@ -130,6 +125,7 @@ fn counts(facts: &Facts<'_>) -> Vec<(Role, RoleStatus)> {
     }
 }
 
+/// The message must not be empty: Kubernetes 1.20 takes that for null, and rejects the status.
 fn condition(facts: &Facts<'_>, kind: &str, is_true: bool, (reason, message): (String, String)) -> Condition {
     let unchanged = facts.previous.condition(kind).filter(|previous| previous.is_true() == is_true);
     Condition {

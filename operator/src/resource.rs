@@ -6,7 +6,6 @@ mod status;
 use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
-use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::CustomResource;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
@@ -33,7 +32,7 @@ pub struct Spec {
     /// place the data or the ports, or that concern TLS or the password, are the operator's and are refused.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "scalars")]
-    pub config: Option<BTreeMap<String, IntOrString>>,
+    pub config: Option<BTreeMap<String, Setting>>,
     /// While true, the operator changes nothing but the status. The pods keep running.
     pub paused: Option<bool>,
     /// The pods' service account, for example one that is bound to a cloud role with access to the bucket.
@@ -59,6 +58,14 @@ pub struct Spec {
     pub data: Option<RoleSettings>,
     /// A cluster's compute nodes, which take clients' requests. The scale subresource sets their number.
     pub compute: Option<RoleSettings>,
+}
+
+/// Kubernetes' own `IntOrString` has 32 bits, too few for a count of bytes.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(untagged, expecting = "a setting is a string or an integer")]
+pub enum Setting {
+    Integer(i64),
+    Text(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -211,7 +218,7 @@ impl Spec {
     }
 
     /// The settings under the names of their flags, which a key may also spell with underscores.
-    pub fn settings(&self) -> impl Iterator<Item = (String, &IntOrString)> {
+    pub fn settings(&self) -> impl Iterator<Item = (String, &Setting)> {
         self.config.iter().flatten().map(|(key, value)| (key.replace('_', "-"), value))
     }
 }

@@ -3,14 +3,13 @@
 use std::collections::BTreeSet;
 
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
-use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use serde_json::Value;
 use url::Url;
 
 use crate::names::{MAX_NAME_CHARS, Role};
 use crate::problem::Problem;
 use crate::quantity;
-use crate::resource::{MAX_REPLICAS, ObjectStore, PodSettings, Resources, Spec};
+use crate::resource::{MAX_REPLICAS, ObjectStore, PodSettings, Resources, Setting, Spec};
 
 pub const NAME_RULE: &str = "the name must have at most 40 lower-case letters, digits and hyphens, start with a letter \
                              and not end with a hyphen";
@@ -103,7 +102,7 @@ fn check_config(spec: &Spec) -> Result<(), String> {
             "the password is in the Secret NAME-admin"
         } else if RESERVED_SETTINGS.contains(&key.as_str()) {
             "the operator sets it"
-        } else if matches!(value, IntOrString::String(text) if !is_plain(text)) {
+        } else if matches!(value, Setting::Text(text) if !is_plain(text)) {
             "a value has 1 to 1,024 bytes, and no control characters"
         } else if !seen.insert(key.clone()) {
             "it is given twice, with hyphens and with underscores"

@@ -64,16 +64,16 @@ impl Reader<'_> {
         let Some(object) = self.api.get::<Value>(kind, name).await? else { return Ok(None) };
         // A deleted claim lasts for as long as its pod, so that is not something to wait for.
         let is_going = kind != Kind::Claim && !object["metadata"]["deletionTimestamp"].is_null();
+        let title = format!("{} {name}", self.api.settings.kinds.resource(kind).kind);
         match owner(&object, self.name, self.uid) {
+            Owner::This if !is_going => return Ok(Some(object)),
             Owner::This => {
-                self.observed.is_clearing |= is_going;
+                self.observed.leftover = Some(title);
                 return Ok(Some(object));
             }
-            Owner::Predecessor => self.observed.is_clearing = true,
+            Owner::Predecessor => self.observed.leftover = Some(title),
             Owner::Other if is_wanted => {
-                let kind = self.api.settings.kinds.resource(kind).kind;
-                let message =
-                    format!("the {kind} {name} exists and is not this resource's; remove it or use another name");
+                let message = format!("the {title} exists and is not this resource's; remove it or use another name");
                 self.observed.conflict.get_or_insert(Problem::new(Reason::NameConflict, message));
             }
             Owner::Other => {}

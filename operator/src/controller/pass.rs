@@ -74,7 +74,10 @@ pub(super) async fn run(context: &Context, key: &Key) -> Result<Next, Failure> {
     let lacks_pods = observed.workloads.values().any(|workload| (workload.pods.len() as i32) < workload.replicas());
     let seconds = observed.pods().filter_map(|pod| pod.expires_in).min();
     let within = seconds.map(|seconds| Duration::from_secs(seconds.clamp(1, 3600).unsigned_abs()));
-    failure.map_or(Ok(Next { within, polls: lacks_pods || observed.conflict.is_some() || observed.is_clearing }), Err)
+    failure.map_or(
+        Ok(Next { within, polls: lacks_pods || observed.conflict.is_some() || observed.leftover.is_some() }),
+        Err,
+    )
 }
 
 impl Pass<'_> {
@@ -104,7 +107,7 @@ impl Pass<'_> {
             Err(problem) => return Ok(Outcome { problem: Some(problem), ..outcome }),
         };
         let groups = self.writer.groups(&inputs, &templates, &outcome.observed);
-        if !self.is_paused && !outcome.observed.is_clearing {
+        if !self.is_paused && outcome.observed.leftover.is_none() {
             (outcome.problem, outcome.failure) =
                 self.writer.converge(&inputs, &templates, &groups, &outcome.observed).await;
         }

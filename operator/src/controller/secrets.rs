@@ -72,7 +72,7 @@ pub(super) async fn read(api: Namespace<'_>, needs: &[Need]) -> Result<Secrets, 
     Ok(secrets)
 }
 
-/// About 190 bits from the thread's cryptographic generator, with no character that a URL or a shell would need escaped.
+/// About 190 bits from the thread's cryptographic generator, with nothing that a URL or a shell must escape.
 pub(super) fn new_password() -> String {
     Alphanumeric.sample_string(&mut rand::rng(), 32)
 }

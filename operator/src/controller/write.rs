@@ -165,7 +165,17 @@ impl Writer<'_> {
             // Not an object that someone else has made under the name since it was read.
             sent["metadata"]["uid"] = live["metadata"]["uid"].clone();
         }
-        let stored = self.api.apply(kind, &sent).await?;
+        let mut stored = self.api.apply(kind, &sent).await;
+        let is_unrepaired = match &stored {
+            Ok(stored) => !drift::is_satisfied(&desired, stored),
+            Err(failure) => failure.kind == FailureKind::Rejected,
+        };
+        if let Some(live) = live.filter(|_| is_unrepaired)
+            && let Some(spec) = drift::overwrite(&desired, live)
+        {
+            stored = self.api.patch(kind, live, spec).await;
+        }
+        let stored = stored?;
         tracing::debug!("{}/{}: applied the {kind:?} {}", self.key.0, self.key.1, name_of(&desired));
         self.memory.set_applied(self.key, kind, name_of(&desired), outcome_digest(&desired, &stored));
         Ok(())

@@ -25,6 +25,8 @@ pub(super) fn template(inputs: &Inputs<'_>, role: Role) -> Value {
         "volumes": volumes(inputs, &config_key),
         "enableServiceLinks": false,
         "automountServiceAccountToken": false,
+        // As process 1, a node would miss a SIGTERM that came before its handler, and run on until it was killed.
+        "shareProcessNamespace": true,
         "serviceAccountName": spec.service_account_name,
         "imagePullSecrets": spec.image_pull_secrets,
         "terminationGracePeriodSeconds": GRACE_SECONDS,
@@ -100,7 +102,10 @@ fn container(inputs: &Inputs<'_>, role: Role, settings: &PodSettings) -> Value {
 
 fn variables(inputs: &Inputs<'_>, role: Role) -> Vec<Value> {
     let spec = inputs.spec;
-    let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": path}}});
+    let field = |name: &str, path: &str| {
+        let reference = json!({"apiVersion": "v1", "fieldPath": path});
+        json!({"name": name, "valueFrom": {"fieldRef": reference}})
+    };
     let any_host = if spec.ipv6 == Some(true) { "[::]" } else { "0.0.0.0" };
     let scheme = if spec.tls.is_some() { "https" } else { "http" };
     let mut variables = vec![
@@ -173,7 +178,8 @@ fn apart(name: &str, role: Role) -> Value {
         "topologyKey": "kubernetes.io/hostname",
         "labelSelector": {"matchLabels": names::labels(name, Some(role))},
     });
-    json!({"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [{"weight": 100, "podAffinityTerm": term}]}})
+    let preference = json!({"weight": 100, "podAffinityTerm": term});
+    json!({"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [preference]}})
 }
 
 /// A node sizes its disk cache from the free space, and so would outgrow a limit on its pod and be evicted.

@@ -31,16 +31,18 @@ pub fn definition() -> Value {
 }
 
 fn columns() -> Value {
-    let column = |name: &str, kind: &str, path: &str, priority: i32| json!({"name": name, "type": kind, "jsonPath": path, "priority": priority});
+    let column = |name: &str, kind: &str, path: &str| json!({"name": name, "type": kind, "jsonPath": path});
+    let mut message = column("Message", "string", r#".status.conditions[?(@.type=="Degraded")].message"#);
+    message["priority"] = json!(1);
     json!([
-        column("Phase", "string", ".status.phase", 0),
-        column("Ready", "string", ".status.ready", 0),
-        column("Controller", "integer", ".status.roles.controller.ready", 0),
-        column("Data", "integer", ".status.roles.data.ready", 0),
-        column("Compute", "integer", ".status.roles.compute.ready", 0),
-        column("Version", "string", ".status.version", 0),
-        column("Age", "date", ".metadata.creationTimestamp", 0),
-        column("Message", "string", ".status.conditions[?(@.type==\"Degraded\")].message", 1),
+        column("Phase", "string", ".status.phase"),
+        column("Ready", "string", ".status.ready"),
+        column("Controller", "integer", ".status.roles.controller.ready"),
+        column("Data", "integer", ".status.roles.data.ready"),
+        column("Compute", "integer", ".status.roles.compute.ready"),
+        column("Version", "string", ".status.version"),
+        column("Age", "date", ".metadata.creationTimestamp"),
+        message,
     ])
 }
 

@@ -61,6 +61,13 @@ fn pods_are_restricted() {
 }
 
 #[test]
+fn a_node_is_not_process_one_and_has_time_to_hand_over() {
+    let pod = &template(cluster(json!({})), Role::Data).unwrap()["spec"];
+    assert_eq!(pod["shareProcessNamespace"], true);
+    assert_eq!(pod["terminationGracePeriodSeconds"], 120);
+}
+
+#[test]
 fn tls_reaches_the_node_and_every_probe() {
     let pod = template(json!({"tls": {"secretName": "cert"}}), Role::Standalone).unwrap();
     assert_eq!(variable(&pod, "TICKWELL_TLS_KEY")["value"], "/etc/tickwell/tls/tls.key");
@@ -85,11 +92,11 @@ fn only_what_a_pod_runs_with_changes_its_revision() {
 
 #[test]
 fn settings_are_quoted_and_stay_until_no_pod_uses_them() {
-    let (old, new) = (spec(json!({})), spec(json!({"config": {"log": "a\"\\", "log_groups": 24}})));
+    let (old, new) = (spec(json!({})), spec(json!({"config": {"log": "a\"\\", "memory_limit": 8_000_000_000u64}})));
     let files = |observed: &Observed| -> Vec<Value> {
         inputs(&new).config_map(observed)["data"].as_object().unwrap().values().cloned().collect()
     };
-    let text = "# From spec.config.\nlog = \"a\\\"\\\\\"\nlog-groups = 24\n";
+    let text = "# From spec.config.\nlog = \"a\\\"\\\\\"\nmemory-limit = 8000000000\n";
     let during = running(&old, &ready());
     assert_eq!(files(&during), ["# From spec.config.\n", text]);
     let after = Observed { config_map: Some(inputs(&new).config_map(&during)), ..running(&new, &ready()) };
@@ -126,7 +133,8 @@ fn overrides_merge_by_name_and_null_removes() {
             "volumes": [{"name": "data", "emptyDir": {"sizeLimit": "4Gi"}}],
             "containers": [
                 {"name": "sidecar", "image": "proxy"},
-                {"name": "tickwell", "env": [{"name": "TICKWELL_LOG", "value": "debug"}], "livenessProbe": {"periodSeconds": 30}},
+                {"name": "tickwell", "env": [{"name": "TICKWELL_LOG", "value": "debug"}]},
+                {"name": "tickwell", "livenessProbe": {"periodSeconds": 30}},
             ],
         },
     });

@@ -25,7 +25,7 @@ fn all_fields() -> Vec<(String, Value)> {
 
 #[test]
 fn the_files_agree_with_the_types() {
-    for path in ["crds/tickwellclusters.yaml", "charts/tickwell-operator/crds/tickwellclusters.yaml"] {
+    for path in ["crds/tickwellclusters.yaml", "charts/tickwell-operator/files/tickwellclusters.yaml"] {
         assert!(read(path) == crd::yaml().unwrap(), "run `tickwell-operator crd > {path}`");
     }
 }
@@ -51,7 +51,7 @@ fn the_manual_names_every_field() {
         all_fields().iter().filter(|(path, _)| path.starts_with(".spec.") || path.matches('.').count() == 2)
     {
         let name = path.rsplit('.').next().unwrap();
-        assert!(manual.contains(&format!("{name}`")), "{path}");
+        assert!(manual.contains(&format!("{name}`")) || manual.contains(&format!("`{name}.")), "{path}");
     }
 }
 

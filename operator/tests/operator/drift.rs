@@ -1,5 +1,5 @@
 use serde_json::{Value, json};
-use tickwell_operator::drift::{is_satisfied, stamp};
+use tickwell_operator::drift::{is_satisfied, overwrite, stamp};
 use tickwell_operator::names::Role;
 use tickwell_operator::observed::{Owner, owner};
 
@@ -40,6 +40,7 @@ fn a_change_to_what_the_operator_set_is_drift() {
         (format!("{CONTAINER}/image"), json!("other")),
         (format!("{CONTAINER}/args"), json!(["serve", "--log=debug"])),
         (format!("{CONTAINER}/env/0/value"), json!("data")),
+        (format!("{CONTAINER}/env/0"), json!({"name": "TICKWELL_ROLE", "value": "standalone", "valueFrom": {}})),
         (format!("{CONTAINER}/resources/limits/memory"), json!("2G")),
         (format!("{CONTAINER}/readinessProbe"), Value::Null),
     ] {
@@ -58,6 +59,17 @@ fn a_service_is_written_for_a_narrowed_selector_or_a_dropped_annotation() {
     assert!(is_satisfied(&desired, &desired));
     assert!(!is_satisfied(&desired, &narrowed));
     assert!(!is_satisfied(&desired, &service(json!({"service": {"annotations": {"a": "b"}}}))));
+}
+
+#[test]
+fn an_overwrite_removes_what_clashes_but_never_carries_a_new_spec() {
+    let desired = stamp(inputs(&spec(json!({}))).service(Role::Standalone));
+    let mut live = desired.clone();
+    live["spec"]["selector"]["extra"] = json!("label");
+    live["spec"]["ports"][0]["port"] = json!(80);
+    let patch = overwrite(&desired, &live).unwrap();
+    assert_eq!((patch["selector"].get("extra"), &patch["ports"]), (Some(&Value::Null), &desired["spec"]["ports"]));
+    assert_eq!(overwrite(&set(json!({"priorityClassName": "high"})), &set(json!({}))), None);
 }
 
 #[test]

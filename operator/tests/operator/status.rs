@@ -29,6 +29,7 @@ fn status(spec: &Spec, observed: &Observed, previous: &Status) -> Status {
 }
 
 fn conditions(status: &Status) -> Vec<(bool, &str)> {
+    assert!(status.conditions.iter().all(|condition| !condition.message.is_empty()));
     status.conditions.iter().map(|condition| (condition.is_true(), condition.reason.as_str())).collect()
 }
 
@@ -104,6 +105,8 @@ fn pods_that_cannot_start_say_why() {
     assert_eq!(fault(unready).unwrap().0, Reason::PodNotReady);
 
     let condition = json!({"type": "PodScheduled", "status": "False", "reason": "Unschedulable", "message": "no room"});
+    let just_made = json!({"type": "Ready", "status": "False", "lastTransitionTime": seconds_ago(3)});
+    assert_eq!(fault(json!({"conditions": [condition, just_made]})), None);
     let mut observed = running(&spec(json!({})), &json!({"conditions": [condition]}));
     assert_eq!(observed.problem().unwrap().reason, Reason::PodUnschedulable);
     observed.claim.as_mut().unwrap()["status"]["phase"] = json!("Pending");
