@@ -212,6 +212,22 @@ fn a_bad_spec_costs_one_pod_even_through_an_outage_and_a_revert_mends_it() {
 }
 
 #[test]
+fn a_revert_replaces_the_failed_pod_before_any_that_serves() {
+    for seed in 0..SEEDS / 10 {
+        let mut world = World::new(seed);
+        world.may_surge = false;
+        world.want(Template::Good(1));
+        world.sets[1].desired = Template::Crashes(0);
+        world.run(1500);
+        let failed = world.replaced.pop().unwrap();
+        world.replaced.clear();
+        world.want(Template::Good(0));
+        world.assert_finishes();
+        assert_eq!((failed.0, world.replaced[0]), (Role::Data, failed), "seed {seed}");
+    }
+}
+
+#[test]
 fn any_history_is_safe_and_ends_at_the_last_spec() {
     for seed in 0..SEEDS * 5 {
         let mut world = World::new(seed);
