@@ -48,7 +48,8 @@ def test_a_flag_without_effect_says_so(make_node, make_cluster, folder):
 
 def test_the_settings_take_effect_from_a_configuration_file(make_cluster, folder, tmp_path):
     config = tmp_path / "cluster.toml"
-    config.write_text('log-groups = 5\ndefault_partitions = 3\ngc-grace = "3s"\nadvertise-host = "localhost"\n')
+    durations = 'lease = "2s"\ngc-grace = "4s"\n'
+    config.write_text(f'log-groups = 5\ndefault_partitions = 3\nadvertise-host = "localhost"\n{durations}')
     cluster = make_cluster("--config", config, store=folder).start(1, 1, 1)
     cluster.sql(CREATE)
     assert len(cluster.holders("m")) == 3
@@ -56,7 +57,7 @@ def test_the_settings_take_effect_from_a_configuration_file(make_cluster, folder
     ports = [f"localhost:{urlsplit(url).port}" for url in (data.http_url, data.flight_url)]
     rows = cluster.sql("SELECT http_addr, flight_addr, log_groups FROM system.nodes WHERE role = 'data'")
     assert [list(row.values()) for row in rows] == [[*ports, 5]]
-    with pytest.raises(SqlError, match="3s"):
+    with pytest.raises(SqlError, match="4s"):
         cluster.sql(ENDLESS_WORK)
 
 

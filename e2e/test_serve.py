@@ -52,6 +52,7 @@ def test_every_flag_is_in_the_manual(command):
         (["--role", "data"], "needs --object-store"),
         (["--lease", "10ms"], "from 500ms to 10m"),
         (["--gc-grace", "0"], "from 1s"),
+        (["--role", "data", "--object-store", "file:///absent", "--gc-grace", "9s"], "twice --lease, which is 5s"),
         (["--log-groups", "0"], "1..=1024"),
         (["--default-partitions", "1025"], "1..=1024"),
         (["--name", "a\nb"], "control characters"),

@@ -78,14 +78,19 @@ impl ClusterArgs {
         if self.role != Role::Controller && self.log_groups.is_some() {
             terminal::warning("--log-groups has no effect on this node; the leading controller's counts");
         }
-        let gc_grace = self.gc_grace.unwrap_or(DEFAULT_GC_GRACE);
+        let (lease, gc_grace) = (self.lease.unwrap_or(DEFAULT_LEASE), self.gc_grace.unwrap_or(DEFAULT_GC_GRACE));
+        // An expelled node's files are swept, so it must have lost its lease well before.
+        if gc_grace < 2 * lease {
+            let lease = format_duration(lease);
+            return Err(Error::invalid(format!("--gc-grace must be at least twice --lease, which is {lease}")));
+        }
         if config.query_timeout.is_some_and(|timeout| timeout > gc_grace) {
             let grace = format_duration(gc_grace);
             terminal::warning(format_args!("--query-timeout has no effect beyond --gc-grace, which is {grace}"));
         }
         config.cluster = Some(MemberConfig {
             role,
-            lease: self.lease.unwrap_or(DEFAULT_LEASE),
+            lease,
             gc_grace,
             log_groups: self.log_groups.unwrap_or(DEFAULT_LOG_GROUPS),
             default_partitions: self.default_partitions.unwrap_or(DEFAULT_PARTITIONS),
