@@ -6,7 +6,6 @@ import pytest
 
 from cluster import Member
 from sql_checks import column, crash, refusal, rows, states
-from stores import Folder
 
 TWICE = "VALUES ('a', 1, 1, 1), ('a', 1, 2, NULL), ('b', 1, 3, 3)"
 
@@ -157,8 +156,11 @@ def test_system_tables_describe_the_node(node):
     node.sql("FLUSH TABLE t")
     [file] = node.sql("SELECT * FROM system.files WHERE table_name = 't'")
     assert (file["row_count"], file["series"], file["max_time"]) == (2, 2, "1970-01-01T00:00:02Z")
-    store = node.cluster.store if isinstance(node, Member) else Folder(node.data_dir)
-    assert store.objects()[file["path"].removeprefix(f"{store.url}/")] == file["bytes"]
+    if isinstance(node, Member):
+        store = node.cluster.store
+        assert store.objects()[file["path"].removeprefix(f"{store.url}/")] == file["bytes"]
+    else:
+        assert (node.data_dir / file["path"]).stat().st_size == file["bytes"]
     assert column(node, "SELECT name FROM system.memory WHERE limit_bytes > 0") == [
         "writes",
         "caches",
