@@ -9,10 +9,11 @@ import yaml
 
 from harness import REPOSITORY
 from kubernetes import tools
-from kubernetes.audit import validate_strictly
+from kubernetes.audit import Audit, validate_strictly
 from kubernetes.control_plane import ControlPlane
 from kubernetes.database import CRD, DATABASE_CHART, OPERATOR_CHART, RELEASE, Database, install_operator
 from kubernetes.operator_process import Operator, operator_binary
+from kubernetes.pod_reports import report_ready
 from kubernetes.processes import CommandError, eventually, run
 
 CRD_FILE = REPOSITORY / "crds" / "tickwellclusters.yaml"
@@ -166,8 +167,10 @@ def test_on_the_oldest_kubernetes_it_installs_upgrades_the_definition_and_leaves
         store = {"url": "s3://ticks", "endpoint": "http://127.0.0.1:9000", "credentialsSecret": "s3"}
         api.helm("install", "db", DATABASE_CHART, values={"objectStore": store}, version=tools.HELM_3)
         with Operator(plane.kubeconfig_of(api.namespace, RELEASE)):
-            Database(api).has_pods(5)
-            Database(api).reaches("Creating")
+            for pod in Database(api).has_pods(5):
+                report_ready(api, pod)
+            Database(api).reaches("Ready")
+            Audit(plane.audit_log).settle(1)
             assert len(api.kubectl("get", "poddisruptionbudgets", "--output=name").split()) == 3
             Database(api, "alone").create({}).has_pods(1)
             # The server has no rule against this, so it is the operator that refuses.
