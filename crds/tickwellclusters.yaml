@@ -44,10 +44,10 @@ spec:
                     description: The pods' priority class.
                     type: string
                   replicas:
-                    description: "The number of pods: by default 2 controllers, 2 data nodes and 1 compute node. Only compute may be 0. Pods are removed one at a time, and a data node hands its shards over first."
+                    description: "The number of pods: 2 by default. Only compute may be 0. Pods are removed one at a time, and a data node hands its shards over first."
                     format: int32
                     type: integer
-                    default: 1
+                    default: 2
                     minimum: 0
                     maximum: 256
                   resources:
@@ -116,7 +116,7 @@ spec:
                     description: The pods' priority class.
                     type: string
                   replicas:
-                    description: "The number of pods: by default 2 controllers, 2 data nodes and 1 compute node. Only compute may be 0. Pods are removed one at a time, and a data node hands its shards over first."
+                    description: "The number of pods: 2 by default. Only compute may be 0. Pods are removed one at a time, and a data node hands its shards over first."
                     format: int32
                     type: integer
                     minimum: 1
@@ -175,7 +175,7 @@ spec:
                     description: The pods' priority class.
                     type: string
                   replicas:
-                    description: "The number of pods: by default 2 controllers, 2 data nodes and 1 compute node. Only compute may be 0. Pods are removed one at a time, and a data node hands its shards over first."
+                    description: "The number of pods: 2 by default. Only compute may be 0. Pods are removed one at a time, and a data node hands its shards over first."
                     format: int32
                     type: integer
                     minimum: 1
@@ -428,6 +428,11 @@ spec:
               image:
                 description: The image of the last rollout that finished.
                 type: string
+              lease:
+                description: >-
+                  The namespace and name of the Lease of the operator that runs this resource. Others keep off while
+                  it is held.
+                type: string
               observedGeneration:
                 description: The generation of the spec that this status is about.
                 format: int64
@@ -495,7 +500,7 @@ spec:
                 description: That image's tag, or the start of its digest.
                 type: string
               warnings:
-                description: Parts of the spec that have no effect, or none yet.
+                description: Parts of the spec that have no effect, or none yet, and the loss of a claim.
                 items:
                   type: string
                 type: array

@@ -7,6 +7,7 @@ mod api;
 mod memory;
 mod observe;
 mod pass;
+mod rival;
 mod secrets;
 mod write;
 
@@ -44,6 +45,8 @@ pub struct Settings {
     pub kinds: Kinds,
     /// The one namespace to serve.
     pub namespace: Option<String>,
+    /// The namespace and name of this operator's Lease, with a slash between.
+    pub lease: String,
     pub default_image: String,
     pub leadership: Arc<Leadership>,
     pub metrics: Arc<Metrics>,

@@ -1,7 +1,7 @@
 //! The objects that a spec asks for.
 //!
 //! They are JSON rather than typed, so that the user's fields pass through whatever the version of Kubernetes. The
-//! operator's own use nothing newer than 1.20.
+//! operator's own use nothing newer than 1.20, unless the [`Platform`] has it.
 
 mod overrides;
 mod pod;
@@ -18,6 +18,23 @@ use crate::resource::{ServiceType, Setting, Spec, Store};
 
 const DEFAULT_VOLUME_SIZE: &str = "10Gi";
 
+/// How one Kubernetes differs from another.
+#[derive(Clone, Copy, Default)]
+pub struct Platform {
+    /// `policy/v1` came in 1.21.
+    pub has_policy_v1: bool,
+    /// Whether a budget can let a failing pod be evicted, as from 1.27.
+    pub evicts_unhealthy_pods: bool,
+    /// OpenShift gives each namespace its own user IDs, and refuses others.
+    pub assigns_users: bool,
+}
+
+impl Platform {
+    pub fn policy_version(self) -> &'static str {
+        if self.has_policy_v1 { "v1" } else { "v1beta1" }
+    }
+}
+
 /// Everything that the objects depend on.
 #[derive(Clone, Copy)]
 pub struct Inputs<'a> {
@@ -25,6 +42,7 @@ pub struct Inputs<'a> {
     pub namespace: &'a str,
     pub uid: &'a str,
     pub spec: &'a Spec,
+    pub platform: Platform,
     pub default_image: &'a str,
     pub restarted_at: Option<&'a str>,
     /// It changes with the Secrets that a pod reads at its start, and does not reveal them.
@@ -114,16 +132,20 @@ impl Inputs<'_> {
         json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data})
     }
 
-    pub fn disruption_budget(&self, role: Role, api_version: &str) -> Value {
+    pub fn disruption_budget(&self, role: Role) -> Value {
+        let mut spec = json!({"maxUnavailable": 1, "selector": {"matchLabels": names::labels(self.name, Some(role))}});
+        // Otherwise two crashing pods would hold up the draining of their nodes for ever.
+        if self.platform.evicts_unhealthy_pods {
+            spec["unhealthyPodEvictionPolicy"] = json!("AlwaysAllow");
+        }
         json!({
-            "apiVersion": api_version,
+            "apiVersion": format!("policy/{}", self.platform.policy_version()),
             "kind": "PodDisruptionBudget",
             "metadata": self.owned(&names::workload(self.name, role), Some(role)),
-            "spec": {"maxUnavailable": 1, "selector": {"matchLabels": names::labels(self.name, Some(role))}},
+            "spec": spec,
         })
     }
 
-    /// It has no owner, so it outlives the resource.
     pub fn claim(&self) -> Value {
         let storage = self.spec.storage.clone().unwrap_or_default();
         let size = storage.size.map_or(DEFAULT_VOLUME_SIZE.to_owned(), |size| size.0);
@@ -131,16 +153,15 @@ impl Inputs<'_> {
         if let Some(class) = storage.storage_class_name {
             spec["storageClassName"] = json!(class);
         }
-        let metadata = self.metadata(&names::claim(self.name), Some(Role::Standalone));
+        let metadata = self.kept(&names::claim(self.name), Some(Role::Standalone));
         json!({"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": metadata, "spec": spec})
     }
 
-    /// It has no owner, so it outlives the resource.
     pub fn admin_secret(&self, password: &str) -> Value {
         json!({
             "apiVersion": "v1",
             "kind": "Secret",
-            "metadata": self.metadata(&names::admin_secret(self.name), None),
+            "metadata": self.kept(&names::admin_secret(self.name), None),
             "stringData": {"username": "admin", "password": password},
         })
     }
@@ -153,6 +174,16 @@ impl Inputs<'_> {
 
     fn metadata(&self, name: &str, role: Option<Role>) -> Value {
         json!({"name": name, "namespace": self.namespace, "labels": names::labels(self.name, role)})
+    }
+
+    /// It has no owner, so it outlives the resource. Argo CD would take it for its own by its label, and prune it.
+    fn kept(&self, name: &str, role: Option<Role>) -> Value {
+        let mut metadata = self.metadata(name, role);
+        metadata["annotations"] = json!({
+            "argocd.argoproj.io/sync-options": "Prune=false,Delete=false",
+            "argocd.argoproj.io/compare-options": "IgnoreExtraneous",
+        });
+        metadata
     }
 
     fn owned(&self, name: &str, role: Option<Role>) -> Value {

@@ -15,6 +15,8 @@ const SETTLE_SECONDS: i64 = 5;
 const SCHEDULING_SECONDS: i64 = 15;
 /// How long a pod may be unready, with no other sign of a fault, before that is one.
 const PATIENCE_SECONDS: i64 = 120;
+/// How long a pod must run after a crash before it counts as proof of a new spec.
+const PROBATION_SECONDS: i64 = 120;
 /// How long after its grace period a pod may still exist before its node is taken to be lost.
 const OVERDUE_SECONDS: i64 = 60;
 
@@ -28,6 +30,8 @@ pub struct PodHealth {
     pub problem: Option<Problem>,
     /// The seconds after which time alone changes the verdict.
     pub expires_in: Option<i64>,
+    /// Whether it has crashed lately, even if it is ready again.
+    pub is_on_probation: bool,
     /// Whether the node's container has ever started.
     pub has_run: bool,
     /// Whether it waits only for a kubelet that should long since have confirmed its end.
@@ -46,6 +50,10 @@ impl PodHealth {
         let name = metadata.name.clone()?;
         let annotation = |key: &str| metadata.annotations.as_ref()?.get(key).cloned();
         let (state, fault, expires_in) = judge(pod, now, secrets);
+        let ends = containers(pod).filter_map(|status| status.last_state.as_ref()?.terminated.as_ref());
+        let crashes = ends.filter(|end| end.exit_code != 0).filter_map(|end| seconds(&end.finished_at));
+        let probation =
+            crashes.filter(|at| (now - at).abs() < PROBATION_SECONDS).max().map(|at| at + PROBATION_SECONDS - now);
         let has_started = |status: &ContainerStatus| {
             status.restart_count > 0 || status.state.as_ref().is_some_and(|state| state.waiting.is_none())
         };
@@ -53,7 +61,8 @@ impl PodHealth {
             uid: metadata.uid.clone()?,
             ordinal: name.rsplit('-').next()?.parse().ok()?,
             state,
-            expires_in,
+            expires_in: expires_in.into_iter().chain(probation).min(),
+            is_on_probation: probation.is_some(),
             has_run: matches!(state, State::Ready | State::Settling)
                 || containers(pod).any(|status| status.name == CONTAINER && (has_started(status) || has_ended(status))),
             is_abandoned: state == State::Stopping

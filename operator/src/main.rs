@@ -1,7 +1,7 @@
 //! The `tickwell-operator` binary.
 
 use std::io::{self, IsTerminal, Write};
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -92,11 +92,12 @@ async fn run(args: Args) -> Result<(), String> {
         () = &mut stop => return Ok(()),
     };
     let lease_namespace = args.lease_namespace.as_deref().unwrap_or(client.default_namespace());
-    let lease = args.namespace.as_ref().map_or(names::MANAGER.to_owned(), |one| format!("{}-{one}", names::MANAGER));
-    tracing::info!("{} is waiting for the Lease {lease_namespace}/{lease}", leadership.identity());
-    let mut election = Election::new(Api::namespaced(client.clone(), lease_namespace), lease, Arc::clone(&leadership));
+    let name = args.namespace.as_ref().map_or(names::MANAGER.to_owned(), |one| format!("{}-{one}", names::MANAGER));
+    let lease = format!("{lease_namespace}/{name}");
+    tracing::info!("{} is waiting for the Lease {lease}", leadership.identity());
+    let mut election = Election::new(Api::namespaced(client.clone(), lease_namespace), name, Arc::clone(&leadership));
     let Args { namespace, default_image, .. } = args;
-    let settings = Arc::new(Settings { client, kinds, namespace, default_image, leadership, metrics });
+    let settings = Arc::new(Settings { client, kinds, namespace, lease, default_image, leadership, metrics });
     tokio::select! {
         () = lead(&mut election, &settings) => {}
         () = stop => tracing::info!("stopping"),
@@ -130,10 +131,15 @@ async fn connect() -> Result<(Client, Kinds), String> {
 }
 
 async fn listen(chosen: Option<SocketAddr>) -> Result<TcpListener, String> {
-    let in_pod = std::env::var_os("KUBERNETES_SERVICE_HOST").is_some();
-    let address = chosen.unwrap_or(SocketAddr::from((if in_pod { [0; 4] } else { [127, 0, 0, 1] }, HTTP_PORT)));
+    let api_host = std::env::var("KUBERNETES_SERVICE_HOST").ok();
+    let ip: IpAddr = match &api_host {
+        Some(host) if host.contains(':') => Ipv6Addr::UNSPECIFIED.into(),
+        Some(_) => Ipv4Addr::UNSPECIFIED.into(),
+        None => Ipv4Addr::LOCALHOST.into(),
+    };
+    let address = chosen.unwrap_or(SocketAddr::new(ip, HTTP_PORT));
     let listener = match TcpListener::bind(address).await {
-        Err(_) if chosen.is_none() && !in_pod => TcpListener::bind((address.ip(), 0)).await,
+        Err(_) if chosen.is_none() && api_host.is_none() => TcpListener::bind((address.ip(), 0)).await,
         listener => listener,
     };
     listener.map_err(|error| format!("cannot listen on {address}: {error}"))

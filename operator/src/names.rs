@@ -24,6 +24,8 @@ pub const REVISION: &str = "tickwell.io/revision";
 pub const CONFIG_KEY: &str = "tickwell.io/config";
 /// On a pod: where it keeps the data.
 pub const STORE: &str = "tickwell.io/store";
+/// On a claim: it was made empty, in place of one that was gone.
+pub const REPLACES_LOST_CLAIM: &str = "tickwell.io/replaces-lost-claim";
 /// On the resource: a new value replaces the pods.
 pub const RESTARTED_AT: &str = "tickwell.io/restartedAt";
 /// On the resource: the user's word that this endpoint leads to the same bucket as the last.
@@ -50,10 +52,7 @@ impl Role {
     }
 
     pub fn default_replicas(self) -> i32 {
-        match self {
-            Self::Controller | Self::Data => 2,
-            Self::Standalone | Self::Compute => 1,
-        }
+        if self == Self::Standalone { 1 } else { 2 }
     }
 
     pub fn least_replicas(self) -> i32 {

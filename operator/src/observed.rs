@@ -81,6 +81,13 @@ impl Observed {
         self.workloads.get(&role).map_or(0, |workload| workload.pods.iter().filter(|pod| pod.is_ready()).count() as i32)
     }
 
+    /// Whether the Service leads to a ready pod, and a ready pod holds the data.
+    pub fn is_serving(&self) -> bool {
+        let front = self.service.as_ref().map(|service| &service["spec"]["selector"][names::COMPONENT_LABEL]);
+        Role::ALL.into_iter().any(|role| front.is_some_and(|front| front == role.as_str()) && self.ready(role) > 0)
+            && self.ready(Role::Standalone) + self.ready(Role::Data) > 0
+    }
+
     /// The planner's view of a role. `is_applied` is whether its StatefulSet has `template`, without drift.
     pub fn group(&self, spec: &Spec, role: Role, template: &Value, is_applied: bool) -> Group {
         let may_surge = spec.is_cluster() && spec.update_strategy != Some(UpdateStrategy::InPlace);
@@ -94,7 +101,8 @@ impl Observed {
         let pod = |pod: &PodHealth| {
             // The second test finds a pod that came from a drifted template, and obeys `kubectl rollout restart`.
             let is_latest = !has_template || pod.set_revision.as_deref() == set["status"]["updateRevision"].as_str();
-            Pod { ordinal: pod.ordinal, state: pod.state, is_updated: pod.revision.as_deref() == revision && is_latest }
+            let is_updated = pod.revision.as_deref() == revision && is_latest;
+            Pod { ordinal: pod.ordinal, state: pod.state, is_updated, is_on_probation: pod.is_on_probation }
         };
         Group { replicas: workload.replicas(), has_template, pods: pods.iter().map(pod).collect(), ..empty }
     }
@@ -107,10 +115,6 @@ impl Observed {
         let fault = faults.min_by_key(|problem| problem.reason == Reason::PodNotReady).cloned();
         let Some(claim) = &self.claim else { return fault };
         let name = claim["metadata"]["name"].as_str().unwrap_or_default();
-        if !claim["metadata"]["deletionTimestamp"].is_null() {
-            let message = format!("the claim {name} was deleted, and goes with its data when the pod stops");
-            return Some(Problem::new(Reason::ClaimDeleted, message));
-        }
         fault.map(|fault| match claim["status"]["phase"] == "Bound" {
             true => fault,
             false => {

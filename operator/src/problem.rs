@@ -28,7 +28,10 @@ pub enum Reason {
 impl Reason {
     /// Whether the operator leaves every child alone until it is put right.
     pub fn blocks(self) -> bool {
-        matches!(self, Self::InvalidSpec | Self::ChangeRefused | Self::SecretMissing | Self::NameConflict)
+        matches!(
+            self,
+            Self::InvalidSpec | Self::ChangeRefused | Self::SecretMissing | Self::NameConflict | Self::ClaimDeleted
+        )
     }
 }
 

@@ -38,10 +38,17 @@ pub fn check(
         let is_correctable = served.is_none() && has_crashed;
         check_store(current, &inputs.store(), is_correctable, same_store_at).map_err(refuse)?;
     }
-    match (&inputs.spec.storage, &observed.claim) {
-        (Some(storage), Some(claim)) => check_claim(storage, claim).map_err(refuse),
-        _ => Ok(()),
+    let Some(claim) = &observed.claim else { return Ok(()) };
+    let name = claim["metadata"]["name"].as_str().unwrap_or_default();
+    // Only the running pod keeps such a claim in being, so a rollout would destroy the data.
+    if !claim["metadata"]["deletionTimestamp"].is_null() {
+        let message = format!(
+            "the claim {name} was deleted, and goes when its pod stops. To keep the data, first set its volume's \
+             persistentVolumeReclaimPolicy to Retain"
+        );
+        return Err(Problem::new(Reason::ClaimDeleted, message));
     }
+    inputs.spec.storage.iter().try_for_each(|storage| check_claim(storage, name, &claim["spec"])).map_err(refuse)
 }
 
 fn check_store(current: &Store, next: &Store, is_correctable: bool, same_store_at: Option<&str>) -> Result<(), String> {
@@ -67,19 +74,20 @@ fn check_store(current: &Store, next: &Store, is_correctable: bool, same_store_a
     }
 }
 
-fn check_claim(storage: &Storage, claim: &Value) -> Result<(), String> {
-    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-    let name = text(&claim["metadata"]["name"]);
-    let requested = &claim["spec"]["resources"]["requests"]["storage"];
-    if let Some(size) = storage.size.as_ref().filter(|size| quantity::parse(&size.0) < quantity::of(requested)) {
-        let (size, requested) = (&size.0, text(requested));
-        return Err(format!("spec.storage.size cannot shrink to {size}: the claim {name} has {requested}"));
-    }
-    let class = text(&claim["spec"]["storageClassName"]);
-    match &storage.storage_class_name {
-        Some(wanted) if *wanted != class => {
-            Err(format!("spec.storage.storageClassName cannot change to '{wanted}': the claim {name} has '{class}'"))
+fn check_claim(storage: &Storage, name: &str, claim: &Value) -> Result<(), String> {
+    let requested = &claim["resources"]["requests"]["storage"];
+    let class = claim["storageClassName"].as_str().unwrap_or_default();
+    let refused = match (&storage.size, &storage.storage_class_name) {
+        (Some(size), _) if quantity::parse(&size.0) < quantity::of(requested) => {
+            format!("size cannot shrink to {}: the claim {name} has {}", size.0, requested.as_str().unwrap_or_default())
         }
-        _ => Ok(()),
-    }
+        (_, Some(wanted)) if wanted != class => {
+            format!("storageClassName cannot change to '{wanted}': the claim {name} has '{class}'")
+        }
+        _ => return Ok(()),
+    };
+    Err(match claim["volumeName"].is_null() {
+        true => format!("spec.storage.{refused}. It has no volume yet, so `kubectl delete pvc {name}` loses nothing"),
+        false => format!("spec.storage.{refused}. Set it to that, or remove it to leave the claim as it is"),
+    })
 }

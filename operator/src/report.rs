@@ -12,6 +12,7 @@ use crate::{quantity, refusal, validate};
 pub struct Facts<'a> {
     pub name: &'a str,
     pub namespace: &'a str,
+    pub lease: &'a str,
     pub generation: Option<i64>,
     pub previous: &'a Status,
     pub observed: &'a Observed,
@@ -41,12 +42,12 @@ pub fn status(facts: &Facts<'_>) -> Status {
     let roles: Vec<_> = counts(facts);
     let total = |count: fn(&RoleStatus) -> i32| roles.iter().map(|(_, status)| count(status)).sum::<i32>();
     // At first it waits for every pod. After that, what counts is whether a client is answered.
-    let is_ready = image.is_some() && observed.ready(Role::Standalone) + observed.ready(Role::Data) > 0;
+    let is_ready = image.is_some() && observed.is_serving();
     let cause = problem.map(|problem| (format!("{:?}", problem.reason), problem.message));
     let words = |reason: &str, message: &str| (reason.to_owned(), message.to_owned());
     let readiness = match is_ready {
         true => words("Serving", "it serves clients"),
-        false => cause.clone().unwrap_or(words("PodsStarting", "waiting for the pods to become ready")),
+        false => cause.clone().unwrap_or(words("PodsStarting", "waiting for ready pods behind the Service")),
     };
     let is_progressing = matches!(phase, Phase::Creating | Phase::Updating | Phase::Scaling | Phase::Recovering);
     let conditions = vec![
@@ -68,7 +69,10 @@ pub fn status(facts: &Facts<'_>) -> Status {
         endpoints: target.map(|target| endpoints(facts, target.spec)).or(previous.endpoints.clone()),
         admin_secret: target.map(|_| names::admin_secret(name)).or(previous.admin_secret.clone()),
         store: refusal::served_store(previous.store.as_ref(), observed),
-        warnings: warnings.chain(observed.claim.as_ref().and_then(pending_growth)).collect(),
+        lease: Some(facts.lease.to_owned()),
+        warnings: warnings
+            .chain(observed.claim.iter().flat_map(|claim| [lost_data(claim), pending_growth(claim)]).flatten())
+            .collect(),
         roles: roles.into_iter().map(|(role, status)| (role.to_string(), status)).collect(),
         conditions,
     }
@@ -142,6 +146,12 @@ fn endpoints(facts: &Facts<'_>, spec: &Spec) -> Endpoints {
     let host = format!("{}.{}.svc", facts.name, facts.namespace);
     let (http, flight) = if spec.tls.is_some() { ("https", "grpc+tls") } else { ("http", "grpc") };
     Endpoints { http: format!("{http}://{host}:{HTTP_PORT}"), flight: format!("{flight}://{host}:{FLIGHT_PORT}") }
+}
+
+fn lost_data(claim: &Value) -> Option<String> {
+    let (name, key) = (claim["metadata"]["name"].as_str()?, names::REPLACES_LOST_CLAIM);
+    let warning = format!("the claim {name} was lost and made again, empty; remove its annotation {key} to clear this");
+    claim["metadata"]["annotations"].get(key).map(|_| warning)
 }
 
 fn pending_growth(claim: &Value) -> Option<String> {

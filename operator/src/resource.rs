@@ -137,8 +137,8 @@ pub struct Storage {
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct RoleSettings {
-    /// The number of pods: by default 2 controllers, 2 data nodes and 1 compute node. Only compute may be 0. Pods are
-    /// removed one at a time, and a data node hands its shards over first.
+    /// The number of pods: 2 by default. Only compute may be 0. Pods are removed one at a time, and a data node
+    /// hands its shards over first.
     pub replicas: Option<i32>,
     #[serde(flatten)]
     pub pod: PodSettings,

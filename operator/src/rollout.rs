@@ -5,7 +5,7 @@
 //! - Roles take turns, in the order given. A role keeps its old template until its turn, so a pod that is lost during a
 //!   bad rollout comes back as it was.
 //! - One pod stops at a time. A ready pod is replaced only while its own and all earlier roles are wholly ready, and no
-//!   pod of any role is on its way up or down.
+//!   pod of any role is on its way up or down. An updated pod that has crashed lately holds the rollout too.
 //! - An outdated pod that is not ready is replaced first, which is how a corrected spec takes effect. But not while an
 //!   updated one of its own or an earlier role is also down: then the new spec may be the worse of the two.
 //! - A role with one pod gets a spare while that pod is replaced.
@@ -28,6 +28,8 @@ pub struct Pod {
     pub ordinal: i32,
     pub state: State,
     pub is_updated: bool,
+    /// Whether it has crashed lately, even if it is ready again.
+    pub is_on_probation: bool,
 }
 
 /// A role's StatefulSet, with no replicas if there is none yet.
@@ -59,7 +61,7 @@ pub struct Plan {
 
 /// `has_run` is whether any container has ever started. Until then there is nothing to protect.
 pub fn plan(groups: &[Group], has_run: bool) -> Plan {
-    let turn = groups.iter().position(|group| !group.is_finished()).unwrap_or(groups.len());
+    let turn = groups.iter().position(|group| !group.is_finished() || group.is_in_doubt()).unwrap_or(groups.len());
     let step = |(place, group): (usize, &Group)| Step {
         replicas: group.replicas.max(group.wanted),
         takes_template: place <= turn || group.has_template || !has_run,
@@ -75,6 +77,7 @@ pub fn plan(groups: &[Group], has_run: bool) -> Plan {
         plan.replace = groups[place].has_template.then_some((groups[place].role, pod.ordinal));
     } else if let Some(group) = groups.get(turn)
         && group.has_template
+        && !group.is_in_doubt()
         && group.is_ready_below(group.replicas.max(group.wanted))
         && groups.iter().all(Group::is_steady)
     {
@@ -125,6 +128,10 @@ impl Group {
             && self.pods.len() == self.wanted as usize
             && self.is_ready_below(self.wanted)
             && self.pods.iter().all(|pod| pod.is_updated)
+    }
+
+    fn is_in_doubt(&self) -> bool {
+        self.pods.iter().any(|pod| pod.is_updated && pod.is_on_probation)
     }
 
     fn pod(&self, ordinal: i32) -> Option<&Pod> {

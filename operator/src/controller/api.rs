@@ -4,6 +4,7 @@ use std::error::Error;
 use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::events::v1::Event;
 use kube::Client;
@@ -13,6 +14,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::Settings;
+use crate::desired::Platform;
 use crate::names::MANAGER;
 use crate::problem::{Problem, Reason, one_line};
 use crate::resource::TickwellCluster;
@@ -27,6 +29,7 @@ pub(super) enum Kind {
     Budget,
     Claim,
     Secret,
+    Lease,
     Event,
     /// Events as Kubernetes' own controllers write them.
     CoreEvent,
@@ -34,22 +37,30 @@ pub(super) enum Kind {
 
 /// The versions that this API server has.
 pub struct Kinds {
-    budget: ApiResource,
+    pub(super) platform: Platform,
 }
 
 impl Kinds {
     /// The error says what to do.
     pub async fn discover(client: &Client) -> Result<Self, String> {
+        let unusable = |error: &kube::Error| format!("cannot use the API server: {}", describe(error));
         let has = async |api_version: &str, plural: &str| match client.list_api_group_resources(api_version).await {
             Ok(list) => Ok(list.resources.iter().any(|resource| resource.name == plural)),
             Err(kube::Error::Api(status)) if status.code == 404 => Ok(false),
-            Err(error) => Err(format!("cannot use the API server: {}", describe(&error))),
+            Err(error) => Err(unusable(&error)),
         };
         if !has("tickwell.io/v1alpha1", "tickwellclusters").await? {
             return Err("the CRD is not installed; run `tickwell-operator crd | kubectl apply -f -`".to_owned());
         }
-        let version = if has("policy/v1", "poddisruptionbudgets").await? { "v1" } else { "v1beta1" };
-        Ok(Self { budget: ApiResource::from_gvk(&GroupVersionKind::gvk("policy", version, "PodDisruptionBudget")) })
+        let version = client.apiserver_version().await.map_err(|error| unusable(&error))?;
+        // Some providers add a suffix, as in "31+".
+        let minor: u32 = version.minor.trim_end_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(0);
+        let platform = Platform {
+            has_policy_v1: has("policy/v1", "poddisruptionbudgets").await?,
+            evicts_unhealthy_pods: minor >= 27,
+            assigns_users: has("security.openshift.io/v1", "securitycontextconstraints").await?,
+        };
+        Ok(Self { platform })
     }
 
     pub(super) fn resource(&self, kind: Kind) -> ApiResource {
@@ -59,9 +70,14 @@ impl Kinds {
             Kind::Pod => ApiResource::erase::<Pod>(&()),
             Kind::Service => ApiResource::erase::<Service>(&()),
             Kind::ConfigMap => ApiResource::erase::<ConfigMap>(&()),
-            Kind::Budget => self.budget.clone(),
+            Kind::Budget => ApiResource::from_gvk(&GroupVersionKind::gvk(
+                "policy",
+                self.platform.policy_version(),
+                "PodDisruptionBudget",
+            )),
             Kind::Claim => ApiResource::erase::<PersistentVolumeClaim>(&()),
             Kind::Secret => ApiResource::erase::<Secret>(&()),
+            Kind::Lease => ApiResource::erase::<Lease>(&()),
             Kind::Event => ApiResource::erase::<Event>(&()),
             Kind::CoreEvent => ApiResource::erase::<k8s_openapi::api::core::v1::Event>(&()),
         }

@@ -22,6 +22,7 @@ pub(super) struct Memory {
 struct Entry {
     secrets: Vec<String>,
     retries: u32,
+    has_rival: bool,
     phase: Option<Phase>,
     /// For each child, a digest of what was last applied together with what the server made of it.
     applied: HashMap<(Kind, String), String>,
@@ -62,6 +63,11 @@ impl Memory {
         if self.with(key, |entry| std::mem::replace(&mut entry.phase, phase)) != phase {
             self.count_phases();
         }
+    }
+
+    /// Returns the earlier value.
+    pub fn set_rival(&self, key: &Key, has_rival: bool) -> bool {
+        self.with(key, |entry| std::mem::replace(&mut entry.has_rival, has_rival))
     }
 
     pub fn set_applied(&self, key: &Key, kind: Kind, name: &str, digest: String) {

@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 use super::Context;
 use super::api::{Failure, Kind, Namespace};
 use super::memory::Key;
-use super::observe;
 use super::secrets::{self, Secrets};
 use super::write::{Severity, Writer};
+use super::{observe, rival};
 use crate::desired::Inputs;
 use crate::observed::Observed;
 use crate::problem::Problem;
@@ -59,6 +59,9 @@ pub(super) async fn run(context: &Context, key: &Key) -> Result<Next, Failure> {
         previous: Status::deserialize(&resource["status"]).unwrap_or_default(),
         is_paused: resource["spec"]["paused"] == true,
     };
+    if rival::runs_it(context, key, pass.previous.lease.as_deref()).await? {
+        return Ok(Next { within: Some(rival::RECHECK), polls: false });
+    }
     let spec = validate::spec(&resource["spec"]);
     let outcome = match (validate::name(pass.name), &spec) {
         (Err(problem), _) => Outcome { problem: Some(problem), ..Outcome::default() },
@@ -109,7 +112,7 @@ impl Pass<'_> {
         let groups = self.writer.groups(&inputs, &templates, &outcome.observed);
         if !self.is_paused && outcome.observed.leftover.is_none() {
             (outcome.problem, outcome.failure) =
-                self.writer.converge(&inputs, &templates, &groups, &outcome.observed).await;
+                self.writer.converge(&inputs, &templates, &groups, &mut outcome.observed).await;
         }
         Ok(Outcome { groups: Some(groups), ..outcome })
     }
@@ -127,6 +130,7 @@ impl Pass<'_> {
             namespace: self.writer.api.name,
             uid: self.uid,
             spec,
+            platform: self.writer.api.settings.kinds.platform,
             default_image: &self.writer.api.settings.default_image,
             restarted_at: self.annotation(names::RESTARTED_AT),
             secrets_digest: &secrets.digest,
@@ -151,6 +155,7 @@ impl Pass<'_> {
         let status = report::status(&Facts {
             name: self.name,
             namespace: api.name,
+            lease: &api.settings.lease,
             generation: resource["metadata"]["generation"].as_i64(),
             previous: &self.previous,
             observed: &outcome.observed,

@@ -48,11 +48,14 @@ impl Writer<'_> {
         inputs: &Inputs<'_>,
         templates: &Templates,
         groups: &[Group],
-        observed: &Observed,
+        observed: &mut Observed,
     ) -> (Option<Problem>, Option<Failure>) {
         // First, so that clients are sent elsewhere before the last compute pod stops.
-        let service =
-            self.ensure(Kind::Service, inputs.service(inputs.front(observed)), observed.service.as_ref()).await;
+        let routed = inputs.service(inputs.front(observed));
+        let service = self.ensure(Kind::Service, routed.clone(), observed.service.as_ref()).await;
+        if service.is_ok() {
+            observed.service = Some(routed);
+        }
         let pods = self.converge_pods(inputs, templates, groups, observed).await;
         let budgets = self.ensure_budgets(inputs, observed).await;
         let growth = self.grow_claim(inputs, observed).await;
@@ -74,8 +77,12 @@ impl Writer<'_> {
     ) -> Result<(), Failure> {
         self.ensure(Kind::ConfigMap, inputs.config_map(observed), observed.config_map.as_ref()).await?;
         if !inputs.spec.is_cluster() && observed.claim.is_none() {
-            let claim = self.api.create(Kind::Claim, &inputs.claim()).await?;
-            if !observed.workloads.is_empty() {
+            let (mut claim, is_replacement) = (inputs.claim(), self.resource["status"]["store"]["claim"].is_string());
+            if is_replacement {
+                claim["metadata"]["annotations"][names::REPLACES_LOST_CLAIM] = json!("true");
+            }
+            self.api.create(Kind::Claim, &claim).await?;
+            if is_replacement {
                 let note = format!("the claim {} was gone; its replacement is empty", name_of(&claim));
                 self.event(Severity::Warning, "ClaimRecreated", &note).await;
             }
@@ -127,10 +134,8 @@ impl Writer<'_> {
     }
 
     async fn ensure_budgets(&self, inputs: &Inputs<'_>, observed: &Observed) -> Result<(), Failure> {
-        let api_version = self.api.settings.kinds.resource(Kind::Budget).api_version;
         for role in inputs.spec.roles().iter().filter(|role| **role != Role::Standalone) {
-            self.ensure(Kind::Budget, inputs.disruption_budget(*role, &api_version), observed.budgets.get(role))
-                .await?;
+            self.ensure(Kind::Budget, inputs.disruption_budget(*role), observed.budgets.get(role)).await?;
         }
         Ok(())
     }
@@ -166,8 +171,14 @@ impl Writer<'_> {
             sent["metadata"]["uid"] = live["metadata"]["uid"].clone();
         }
         let mut stored = self.api.apply(kind, &sent).await;
+        // Some servers let only those who may delete an object give it an owner. An orphan then stays one.
+        let is_orphan = live.is_some_and(|live| live["metadata"]["ownerReferences"].is_null());
+        if is_orphan && stored.as_ref().is_err_and(|failure| failure.kind == FailureKind::Rejected) {
+            sent["metadata"].as_object_mut().map(|metadata| metadata.shift_remove("ownerReferences"));
+            stored = self.api.apply(kind, &sent).await;
+        }
         let is_unrepaired = match &stored {
-            Ok(stored) => !drift::is_satisfied(&desired, stored),
+            Ok(stored) => !is_orphan && !drift::is_satisfied(&desired, stored),
             Err(failure) => failure.kind == FailureKind::Rejected,
         };
         if let Some(live) = live.filter(|_| is_unrepaired)

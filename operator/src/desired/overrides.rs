@@ -69,12 +69,13 @@ fn check_metadata(base: &Value, merged: &Value) -> Result<(), String> {
     if let Some((field, _)) = fields(merged).find(|(field, _)| !matches!(field.as_str(), "labels" | "annotations")) {
         return Err(format!("metadata takes labels and annotations, not {field}"));
     }
-    for section in ["labels", "annotations"] {
-        if let Some((key, _)) = fields(&base[section]).find(|(key, value)| merged[section][key] != **value) {
-            return Err(format!("the operator sets {key}"));
-        }
+    let annotations = fields(&base["annotations"]).filter(|(key, _)| key.starts_with("tickwell.io/"));
+    let mut ours =
+        fields(&base["labels"]).map(|field| ("labels", field)).chain(annotations.map(|field| ("annotations", field)));
+    match ours.find(|(section, (key, value))| merged[section][key] != **value) {
+        Some((_, (key, _))) => Err(format!("the operator sets {key}")),
+        None => Ok(()),
     }
-    Ok(())
 }
 
 fn check_pod(base: &Value, merged: &Value, role: Role) -> Result<(), String> {

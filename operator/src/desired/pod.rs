@@ -20,6 +20,7 @@ pub(super) fn template(inputs: &Inputs<'_>, role: Role) -> Value {
     let Inputs { name, spec, .. } = *inputs;
     let settings = spec.pod(role).cloned().unwrap_or_default();
     let config_key = config_key(&inputs.config_file());
+    let user = (!inputs.platform.assigns_users).then_some(USER);
     let pod = json!({
         "containers": [container(inputs, role, &settings)],
         "volumes": volumes(inputs, &config_key),
@@ -32,9 +33,9 @@ pub(super) fn template(inputs: &Inputs<'_>, role: Role) -> Value {
         "terminationGracePeriodSeconds": GRACE_SECONDS,
         "securityContext": {
             "runAsNonRoot": true,
-            "runAsUser": USER,
-            "runAsGroup": USER,
-            "fsGroup": USER,
+            "runAsUser": user,
+            "runAsGroup": user,
+            "fsGroup": user,
             "fsGroupChangePolicy": "OnRootMismatch",
             "seccompProfile": {"type": "RuntimeDefault"},
         },
@@ -46,6 +47,7 @@ pub(super) fn template(inputs: &Inputs<'_>, role: Role) -> Value {
     });
     let annotations = json!({
         "kubectl.kubernetes.io/default-container": CONTAINER,
+        "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes": "data,tmp",
         names::CONFIG_KEY: config_key,
         names::STORE: json!(inputs.store()).to_string(),
         names::RESTARTED_AT: inputs.restarted_at,

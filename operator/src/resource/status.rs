@@ -43,7 +43,10 @@ pub struct Status {
     /// Where the data is. It is set once a pod has served, and a spec that names another place is refused.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub store: Option<Store>,
-    /// Parts of the spec that have no effect, or none yet.
+    /// The namespace and name of the Lease of the operator that runs this resource. Others keep off while it is held.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lease: Option<String>,
+    /// Parts of the spec that have no effect, or none yet, and the loss of a claim.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
     /// Ready: it serves clients. Progressing: pods are being added, replaced or removed. Degraded: something is wrong.

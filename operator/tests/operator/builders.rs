@@ -1,5 +1,5 @@
 use serde_json::{Value, json};
-use tickwell_operator::desired::Inputs;
+use tickwell_operator::desired::{Inputs, Platform};
 use tickwell_operator::names::{self, Role};
 use tickwell_operator::observed::Observed;
 
@@ -29,8 +29,10 @@ fn an_empty_spec_is_one_pod_whose_data_outlives_the_resource() {
     assert_eq!(pod["spec"]["volumes"][0]["persistentVolumeClaim"]["claimName"], "db-data");
     assert_eq!(pod["spec"]["containers"][0]["image"], "tickwell:1.0");
     assert_eq!(inputs.claim()["spec"]["resources"]["requests"]["storage"], "10Gi");
-    assert!(inputs.claim()["metadata"]["ownerReferences"].is_null());
-    assert!(inputs.admin_secret("x")["metadata"]["ownerReferences"].is_null());
+    for kept in [inputs.claim(), inputs.admin_secret("x")] {
+        assert!(kept["metadata"]["ownerReferences"].is_null());
+        assert_eq!(kept["metadata"]["annotations"]["argocd.argoproj.io/sync-options"], "Prune=false,Delete=false");
+    }
     assert_eq!(inputs.stateful_set(Role::Standalone, pod, 1)["metadata"]["ownerReferences"][0]["uid"], "uid-1");
 }
 
@@ -65,6 +67,19 @@ fn a_node_is_not_process_one_and_has_time_to_hand_over() {
     let pod = &template(cluster(json!({})), Role::Data).unwrap()["spec"];
     assert_eq!(pod["shareProcessNamespace"], true);
     assert_eq!(pod["terminationGracePeriodSeconds"], 120);
+}
+
+#[test]
+fn objects_fit_the_platform() {
+    let spec = spec(cluster(json!({})));
+    let platform = Platform { has_policy_v1: true, evicts_unhealthy_pods: true, assigns_users: true };
+    let facts = |inputs: Inputs<'_>| {
+        let (budget, templates) = (inputs.disruption_budget(Role::Data), inputs.templates().unwrap());
+        let user = &templates[&Role::Data]["spec"]["securityContext"]["runAsUser"];
+        json!([budget["apiVersion"], budget["spec"]["unhealthyPodEvictionPolicy"], user])
+    };
+    assert_eq!(facts(inputs(&spec)), json!(["policy/v1beta1", null, 10001]));
+    assert_eq!(facts(Inputs { platform, ..inputs(&spec) }), json!(["policy/v1", "AlwaysAllow", null]));
 }
 
 #[test]

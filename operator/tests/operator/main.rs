@@ -36,6 +36,7 @@ fn inputs(spec: &Spec) -> Inputs<'_> {
         namespace: "prod",
         uid: "uid-1",
         spec,
+        platform: Default::default(),
         default_image: "tickwell:1.0",
         restarted_at: None,
         secrets_digest: "first",
@@ -87,6 +88,7 @@ fn running(spec: &Spec, status: &Value) -> Observed {
     let mut observed =
         Observed { workloads: inputs.templates().unwrap().into_iter().map(workload).collect(), ..Observed::default() };
     observed.config_map = Some(inputs.config_map(&observed));
+    observed.service = Some(inputs.service(inputs.front(&observed)));
     observed.claim = (!spec.is_cluster()).then(|| inputs.claim());
     observed.claim.iter_mut().for_each(|claim| claim["status"] = json!({"phase": "Bound"}));
     observed

@@ -60,6 +60,18 @@ fn another_endpoint_takes_the_users_word_until_the_last_pod_has_moved() {
 }
 
 #[test]
+fn a_deleted_claim_stops_everything_and_an_unbound_one_may_be_deleted() {
+    let (old, new) = (spec(json!({})), json!({"storage": {"storageClassName": "fast"}}));
+    let mut observed = running(&old, &ready());
+    assert!(verdict(&observed, None, new.clone(), None).contains("kubectl delete pvc db-data"));
+    observed.claim.as_mut().unwrap()["spec"]["volumeName"] = json!("volume");
+    assert!(!verdict(&observed, None, new, None).contains("delete"));
+    observed.claim.as_mut().unwrap()["metadata"]["deletionTimestamp"] = json!("2030-01-01T00:00:00Z");
+    let problem = refusal::check(&inputs(&old), None, &observed, None).unwrap_err();
+    assert!(problem.reason == Reason::ClaimDeleted && problem.reason.blocks());
+}
+
+#[test]
 fn a_volume_only_grows() {
     let observed = running(&spec(json!({"storage": {"size": "20Gi", "storageClassName": "fast"}})), &ready());
     let with = |storage: Value| verdict(&observed, None, json!({"storage": storage}), None);

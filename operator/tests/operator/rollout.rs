@@ -69,7 +69,12 @@ impl World {
             pods: set
                 .pods
                 .iter()
-                .map(|&(ordinal, made, state)| Pod { ordinal, state, is_updated: made == set.desired })
+                .map(|&(ordinal, made, state)| Pod {
+                    ordinal,
+                    state,
+                    is_updated: made == set.desired,
+                    is_on_probation: false,
+                })
                 .collect(),
         };
         ROLES.into_iter().zip(&self.sets).map(group).collect()
@@ -251,6 +256,20 @@ fn any_history_is_safe_and_ends_at_the_last_spec() {
         world.want(Template::Good(seed as u8 % 3));
         world.assert_finishes();
     }
+}
+
+#[test]
+fn an_updated_pod_that_has_crashed_holds_the_rollout_though_it_is_ready() {
+    let mut world = World::new(0);
+    world.may_surge = false;
+    world.sets[1].desired = Template::Good(1);
+    (world.sets[1].template, world.sets[1].seen) = (Template::Good(1), Template::Good(1));
+    let replaced = |place: usize| {
+        let mut groups = world.groups();
+        groups[place].pods[0].is_on_probation = true;
+        rollout::plan(&groups, true).replace.map(|(role, _)| role)
+    };
+    assert_eq!((replaced(0), replaced(1)), (None, Some(Role::Data)));
 }
 
 #[test]

@@ -21,7 +21,18 @@ fn status_at(now: &str, spec: &Spec, observed: &Observed, previous: &Status, pro
     let groups: Vec<_> = templates.iter().map(group).collect();
     let target = problem.is_none().then(|| Target { spec, image: inputs.image(), groups: &groups });
     let (name, namespace, generation) = ("db", "prod", Some(1));
-    report::status(&Facts { name, namespace, generation, previous, observed, is_paused: false, target, problem, now })
+    report::status(&Facts {
+        name,
+        namespace,
+        lease: "system/lease",
+        generation,
+        previous,
+        observed,
+        is_paused: false,
+        target,
+        problem,
+        now,
+    })
 }
 
 fn status(spec: &Spec, observed: &Observed, previous: &Status) -> Status {
@@ -42,14 +53,14 @@ fn it_is_ready_once_the_pods_are_and_then_stays_the_same() {
     let spec = spec(cluster(json!({})));
     let creating = status(&spec, &running(&spec, &json!({})), &Status::default());
     assert_eq!(conditions(&creating), [(false, "PodsStarting"), (true, "Creating"), (false, "Healthy")]);
-    assert_eq!((creating.ready.as_deref(), &creating.version, &creating.store), (Some("0/5"), &None, &None));
+    assert_eq!((creating.ready.as_deref(), &creating.version, &creating.store), (Some("0/6"), &None, &None));
 
     let observed = running(&spec, &ready());
     let done = status(&spec, &observed, &creating);
     assert_eq!(conditions(&done), [(true, "Serving"), (false, "Complete"), (false, "Healthy")]);
     assert_eq!(
         (done.phase, done.ready.as_deref(), done.version.as_deref()),
-        (Some(Phase::Ready), Some("5/5"), Some("1.0"))
+        (Some(Phase::Ready), Some("6/6"), Some("1.0"))
     );
     assert_eq!(done.endpoints.as_ref().unwrap().flight, "grpc://db.prod.svc:8815");
     assert_eq!(status_at("later", &spec, &observed, &done, None), done);
@@ -73,6 +84,32 @@ fn it_stays_ready_through_a_rollout_a_stall_and_a_refusal() {
     assert_eq!(conditions(&stalled), [(true, "Serving"), (false, "Stalled"), (true, "PodCrashing")]);
     assert_eq!(stalled.version.as_deref(), Some("1.0"));
     assert_eq!(conditions(&status(&new, &running(&new, &crashed("")), &stalled))[0], (false, "PodCrashing"));
+}
+
+#[test]
+fn it_is_not_ready_unless_the_service_leads_to_a_ready_pod() {
+    let spec = spec(cluster(json!({})));
+    let mut observed = running(&spec, &ready());
+    let done = status(&spec, &observed, &Status::default());
+    let is_ready = |observed: &Observed| conditions(&status(&spec, observed, &done))[0].0;
+    observed.workloads.extend(running(&spec, &crashed("")).workloads.remove_entry(&Role::Compute));
+    assert!(!is_ready(&observed));
+    observed.service = Some(inputs(&spec).service(Role::Data));
+    assert!(is_ready(&observed));
+    observed.service = None;
+    assert!(!is_ready(&observed));
+}
+
+#[test]
+fn a_pod_is_on_probation_for_two_minutes_after_a_crash() {
+    let after = |ago: i64| {
+        let end = json!({"exitCode": 137, "finishedAt": seconds_ago(ago)});
+        let mut status = unready(json!({"ready": true, "state": {"running": {}}, "lastState": {"terminated": end}}));
+        status["conditions"] = ready()["conditions"].take();
+        let pod = pod(json!({}), "db-data-0", status);
+        (pod.state, pod.is_on_probation, pod.expires_in)
+    };
+    assert_eq!([after(100), after(120)], [(State::Ready, true, Some(20)), (State::Ready, false, None)]);
 }
 
 #[test]

@@ -124,7 +124,7 @@ fn odd_overrides_are_errors() {
 #[test]
 fn a_section_without_effect_draws_a_warning() {
     let warnings = |raw| validate::warnings(&spec(raw));
-    assert_eq!(warnings(json!({"compute": {"replicas": 1}})), [""; 0], "the CRD's own default");
+    assert_eq!(warnings(json!({"compute": {"replicas": 2}})), [""; 0], "the CRD's own default");
     assert_eq!(warnings(json!({"data": {"replicas": 3}})), ["spec.data has no effect without spec.objectStore"]);
     let sized = cluster(json!({"storage": {"size": "1Gi"}}));
     assert_eq!(warnings(sized), ["spec.storage has no effect with spec.objectStore"]);
