@@ -6,6 +6,9 @@ export CARGO_TARGET_DIR ?= $(CACHE)/target
 PYTHON ?= python3
 # Named after its contents, so that checkouts with other requirements do not disturb each other.
 VENV := $(CACHE)/venv-$(firstword $(shell cksum e2e/requirements.txt))
+# More processes than a small machine has cores, because the tests of clusters mostly wait for leases.
+JOBS ?= 3
+PYTEST = $(VENV)/bin/pytest --numprocesses $(JOBS) --dist loadfile
 
 # `make package PROFILE=dist` adds link-time optimisation, at the price of compiling everything again.
 PROFILE ?= release
@@ -17,7 +20,7 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := tickwell-$(VERSION)-$(shell uname -sm | tr 'A-Z ' 'a-z-')
 
 .PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults e2e kubernetes bench bench-cluster package archive rust-tools venv
-# Cargo already uses every core, and the tests expect a quiet machine.
+# Each step already uses every core.
 .NOTPARALLEL:
 
 build:
@@ -37,7 +40,7 @@ test-rust:
 	cargo test --locked --release --workspace
 
 test-e2e: build venv
-	$(BINARIES) $(VENV)/bin/pytest $(PYTEST_ARGS)
+	$(BINARIES) $(PYTEST) $(PYTEST_ARGS)
 
 # The operator with real pods. It needs root, or a cluster to use: see docs/kubernetes.md.
 e2e: build venv
@@ -49,7 +52,7 @@ kubernetes: build venv
 
 # The SQL tests once more, through a cluster's compute node.
 test-sql-cluster: build venv
-	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/pytest --cluster e2e/test_sql* e2e/test_timeseries* e2e/test_pitfalls.py
+	$(BINARIES) $(PYTEST) --cluster e2e/test_sql* e2e/test_timeseries* e2e/test_pitfalls.py
 
 # About ten minutes, so `make test` has only a short run.
 FAULTS ?= 200
