@@ -31,12 +31,13 @@ Argument = str | os.PathLike[str]
 Environment = Mapping[str, str] | None
 
 
-def binary() -> Path:
-    """$TICKWELL_BIN, or else what `cargo build --release` made."""
+def binary(name: str = "tickwell") -> Path:
+    """$TICKWELL_BIN or $TICKWELL_OPERATOR_BIN, or else what `cargo build --release` made."""
+    variable = f"{name.upper().replace('-', '_')}_BIN"
     target = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target"))
-    path = Path(os.environ.get("TICKWELL_BIN", target / "release" / "tickwell"))
+    path = Path(os.environ.get(variable, target / "release" / name))
     if not os.access(path, os.X_OK):
-        raise FileNotFoundError(f"no binary at {path}: run `cargo build --release`, or set TICKWELL_BIN")
+        raise FileNotFoundError(f"no binary at {path}: run `cargo build --release`, or set {variable}")
     return path.resolve()
 
 

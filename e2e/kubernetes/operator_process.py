@@ -1,6 +1,5 @@
 """The operator as a process beside a control plane, with only the rights that its chart grants."""
 
-import os
 import re
 import signal
 from contextlib import ExitStack
@@ -8,18 +7,13 @@ from http.client import HTTPConnection
 from pathlib import Path
 from typing import Self
 
-from harness import REPOSITORY
+from harness import binary
 from kubernetes.processes import WAIT_SECONDS, daemon, started
 from s3_server import free_ports
 
 
 def operator_binary() -> Path:
-    """$TICKWELL_OPERATOR_BIN, or else what `cargo build --release` made."""
-    target = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target"))
-    path = Path(os.environ.get("TICKWELL_OPERATOR_BIN", target / "release" / "tickwell-operator"))
-    if not os.access(path, os.X_OK):
-        raise FileNotFoundError(f"no binary at {path}: run `cargo build --release`, or set TICKWELL_OPERATOR_BIN")
-    return path.resolve()
+    return binary("tickwell-operator")
 
 
 class Operator:
