@@ -1,4 +1,4 @@
-# Two controllers, two data nodes and a compute node on a bucket. Make the Secret first:
+# Two controllers, two data nodes and two compute nodes on a bucket. Make the Secret first:
 #   kubectl create secret generic s3 --from-literal=AWS_ACCESS_KEY_ID=... --from-literal=AWS_SECRET_ACCESS_KEY=...
 apiVersion: tickwell.io/v1alpha1
 kind: TickwellCluster

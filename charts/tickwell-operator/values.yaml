@@ -16,8 +16,11 @@ replicas: 1
 # Serve only this namespace, and have rights in no other. Empty serves them all.
 watchNamespace: ""
 
-# error, warn, info or debug, or a list such as warn,tickwell_operator=debug.
+# error, warn, info or debug.
 log: info
+
+# Add TickwellClusters to Kubernetes' roles view, edit and admin. It has no effect with watchNamespace.
+userRoles: true
 
 crds:
   # Install the TickwellCluster definition, and upgrade it with the chart. Uninstalling leaves it.

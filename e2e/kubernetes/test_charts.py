@@ -93,6 +93,7 @@ def test_the_operators_values_take_effect(plane):
     ("chart", "values", "named"),
     [
         (OPERATOR_CHART, {"replica": 2}, "replica"),
+        (OPERATOR_CHART, {"log": "warn,kube=debug"}, "log"),
         (OPERATOR_CHART, {"watchNamespace": "a,b"}, "watchNamespace"),
         (DATABASE_CHART, {"data": {"replicas": "three"}}, "replicas"),
         (DATABASE_CHART, {"objectStore": {"region": "eu-west-1"}}, "url"),
@@ -141,6 +142,17 @@ def test_the_databases_chart_makes_a_cluster_that_its_monitor_would_find(api, ob
         assert endpoint["port"] in [port["name"] for port in pod["spec"]["containers"][0]["ports"]]
 
 
+def test_a_namespaces_administrator_may_make_a_database_and_a_viewer_only_see_it(api):
+    for role in ("admin", "view"):
+        api.kubectl("create", "rolebinding", role, f"--clusterrole={role}", f"--user={role}")
+    create = ["create", f"--filename={REPOSITORY}/examples/standalone.yaml"]
+    with pytest.raises(CommandError, match="forbidden"):
+        api.kubectl(*create, "--as=view")
+    api.kubectl(*create, "--as=admin")
+    api.kubectl("scale", "twc/ticks", "--replicas=1", "--as=admin")
+    assert "ticks" in api.kubectl("get", "twc", "--as=view")
+
+
 def test_a_second_operator_serves_one_namespace_with_rights_in_no_other(plane, api, audit):
     notes = api.helm("install", RELEASE, OPERATOR_CHART, values={"watchNamespace": api.namespace})
     assert "installed by something else" in notes
@@ -167,7 +179,7 @@ def test_on_the_oldest_kubernetes_it_installs_upgrades_the_definition_and_leaves
         store = {"url": "s3://ticks", "endpoint": "http://127.0.0.1:9000", "credentialsSecret": "s3"}
         api.helm("install", "db", DATABASE_CHART, values={"objectStore": store}, version=tools.HELM_3)
         with Operator(plane.kubeconfig_of(api.namespace, RELEASE)):
-            for pod in Database(api).has_pods(5):
+            for pod in Database(api).has_pods(6):
                 report_ready(api, pod)
             Database(api).reaches("Ready")
             Audit(plane.audit_log).settle(1)
@@ -178,6 +190,6 @@ def test_on_the_oldest_kubernetes_it_installs_upgrades_the_definition_and_leaves
 
         api.helm("uninstall", RELEASE, version=tools.HELM_3)
         assert "deletionTimestamp" not in plane.api.get("customresourcedefinitions", CRD)["metadata"]
-        assert len(Database(api).pods()) == 5
+        assert len(Database(api).pods()) == 6
         install_operator(api, {}, version=tools.HELM_3)
         assert CRD in api.helm("get", "manifest", RELEASE, version=tools.HELM_3)

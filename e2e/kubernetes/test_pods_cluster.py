@@ -27,7 +27,7 @@ def test_a_cluster_serves_flight_and_keeps_its_rows_through_deletion(testbed, ap
     database = Database(api).apply({"objectStore": object_store})
     api.kubectl("wait", "--for=condition=Ready", "twc/db", "--timeout=4m")
     print(f"ready after {time.monotonic() - began:.0f} s")
-    assert [is_serving(pod) for pod in database.pods().values()] == [True] * 5
+    assert [is_serving(pod) for pod in database.pods().values()] == [True] * 6
     ids = range(10_000)
     rows = pa.table({"host": [f"h{id % 100}" for id in ids], "ts": pa.array(ids, pa.timestamp("ms")), "v": ids})
     totals, expected = "SELECT count(*) AS n, sum(v) AS total FROM m", [{"n": len(ids), "total": sum(ids)}]
@@ -67,12 +67,14 @@ def test_no_acknowledged_row_is_lost_through_deletions_scaling_and_an_upgrade(te
         [leader] = client.sql("SELECT name FROM system.nodes WHERE is_leader")
         delete("db-data-0", leader["name"])
         survived("deleted a data pod and the leader")
-        delete("db-compute-0")
-        survived("deleted the compute pod")
-        if testbed.node:
-            testbed.node.crash(database.pods()["db-data-1"])
-            eventually("a restart", lambda: restarts(database) and is_serving(database.pods()["db-data-1"]))
-            survived("killed a data node")
+        delete(*database.pods("compute"))
+        survived("deleted the compute pods")
+        # Both, since either may own the tables' logs.
+        for count, name in enumerate(database.pods("data") if testbed.node else [], 1):
+            testbed.node.crash(database.pods()[name])
+            eventually("a restart", lambda count=count: restarts(database) == count)
+            database.replaces(set())
+            survived(f"killed {name}")
         delete(*database.pods(), gracePeriodSeconds=0)
         survived("deleted every pod by force")
 
@@ -124,5 +126,5 @@ def test_a_missing_bucket_is_named_and_can_be_corrected_until_one_has_served(tes
     database.apply({"objectStore": object_store | {"url": f"{object_store['url']}-2"}})
     assert object_store["url"] in database.cause("Blocked", "ChangeRefused")
     with reach(testbed, database) as client:
-        assert client.sql("SELECT count(*) AS n FROM system.nodes WHERE state = 'serving'") == [{"n": 5}]
+        assert client.sql("SELECT count(*) AS n FROM system.nodes WHERE state = 'serving'") == [{"n": 6}]
     assert database.uids() == before

@@ -26,7 +26,7 @@ def assert_one_at_a_time(departures, order, pods):
 
 
 def test_a_change_of_configuration_rolls_one_pod_at_a_time_and_fails_no_request(testbed, api, object_store):
-    database = Database(api).apply({"objectStore": object_store})
+    database = Database(api).apply({"objectStore": object_store, "compute": {"replicas": 1}})
     database.reaches("Ready")
     pods, began = set(database.pods()), time.monotonic()
     with reach(testbed, database) as client, Writer(client, "http") as writer:
@@ -76,14 +76,14 @@ def test_a_rollout_stops_at_an_image_that_fails_and_recovers(testbed, api, objec
             # Longer than a good pod would hold up the next.
             time.sleep(12)
             status = database.status()
-            assert (status["ready"], status["Ready"]["status"], status["version"]) == ("4/5", "True", version)
+            assert (status["ready"], status["Ready"]["status"], status["version"]) == ("5/6", "True", version)
             assert spared <= database.uids()
 
         # A pod that is lost meanwhile comes back with the image that works.
         lost = database.pods()["db-data-0"]["metadata"]["uid"]
         api.delete("pods", "db-data-0")
         eventually(
-            "a new pod", lambda: lost not in database.uids() and sum(map(is_serving, database.pods().values())) == 4
+            "a new pod", lambda: lost not in database.uids() and sum(map(is_serving, database.pods().values())) == 5
         )
         writer.advances()
 

@@ -2,7 +2,7 @@
 
 import time
 
-from kubernetes.database import OPERATOR_NAMESPACE, Database
+from kubernetes.database import OPERATOR_CHART, OPERATOR_NAMESPACE, RELEASE, Database
 from kubernetes.operator_process import Operator
 from kubernetes.pod_reports import report_ready
 from kubernetes.processes import eventually
@@ -32,12 +32,27 @@ def test_only_the_leader_writes_and_a_standby_takes_over(plane, api, operator_ku
                 assert third.metric("leader") == 1 and len(holders | {holder()}) == 3
 
 
+def test_an_operator_with_another_lease_leaves_a_resource_to_the_one_that_runs_it(plane, api, operator_kubeconfig):
+    api.helm("install", RELEASE, OPERATOR_CHART, values={"watchNamespace": api.namespace})
+    with Operator(plane.kubeconfig_of(api.namespace, RELEASE), f"--namespace={api.namespace}"):
+        database = Database(api).create({})
+        database.has_pods(1)
+        before = database.reaches("Creating")["lease"], database.uids()
+        with Operator(operator_kubeconfig, "--default-image=localhost/tickwell:other") as other:
+            eventually("a pass", lambda: other.metric("reconciles_total"))
+        assert (database.status()["lease"], database.uids()) == before
+        assert (
+            ":other"
+            not in api.get("statefulsets", "db-standalone")["spec"]["template"]["spec"]["containers"][0]["image"]
+        )
+
+
 def test_with_many_resources_it_stays_small_and_goes_quiet(api, object_store, audit, operator_kubeconfig):
     with Operator(operator_kubeconfig) as operator:
         for number in range(RESOURCES):
             store = object_store | {"url": f"{object_store['url']}/{number}"}
             Database(api, f"db{number}").create({"objectStore": store} if number % 2 else {})
-        pods = RESOURCES // 2 * (5 + 1)
+        pods = RESOURCES // 2 * (6 + 1)
         eventually("every pod", lambda: sum(each["status"]["replicas"] for each in api.items("statefulsets")) == pods)
         for pod in api.items("pods"):
             report_ready(api, pod["metadata"]["name"])

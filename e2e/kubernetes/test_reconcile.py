@@ -63,7 +63,7 @@ def test_every_field_takes_effect_in_valid_objects_that_are_then_left_alone(api,
     roles = dict.fromkeys(["controller", "data", "compute"], role)
     cluster = Database(api).create(common | roles | {"objectStore": object_store})
     alone = Database(api, "alone").create(common | {"standalone": role, "storage": {"size": "1.5Gi"}})
-    for pod in (cluster.has_pods(5) | alone.has_pods(1)).values():
+    for pod in (cluster.has_pods(6) | alone.has_pods(1)).values():
         spec, [container] = pod["spec"], pod["spec"]["containers"]
         for field in ("nodeSelector", "affinity", "topologySpreadConstraints", "priorityClassName"):
             assert spec[field] == POD_SETTINGS[field]
@@ -87,7 +87,7 @@ def test_every_field_takes_effect_in_valid_objects_that_are_then_left_alone(api,
 
 
 def test_deleted_children_come_back(api, object_store):
-    Database(api).create({"objectStore": object_store}).has_pods(5)
+    Database(api).create({"objectStore": object_store}).has_pods(6)
     for plural, name in CHILDREN:
         uid = api.wait_for(plural, name)["metadata"]["uid"]
         api.delete(plural, name)
@@ -95,7 +95,7 @@ def test_deleted_children_come_back(api, object_store):
 
 
 def test_drift_is_repaired(api, object_store):
-    Database(api).create({"objectStore": object_store, "config": {"log": "warn"}}).has_pods(5)
+    Database(api).create({"objectStore": object_store, "config": {"log": "warn"}}).has_pods(6)
     [key] = api.get("configmaps", "db-config")["data"]
     for plural, name, part, change in [
         ("statefulsets", "db-data", "spec", {"replicas": 1}),
@@ -128,7 +128,7 @@ def test_a_drain_may_take_one_pod_of_a_role_at_a_time(api, object_store):
             "pods", {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}}, f"{pod}/eviction"
         )
 
-    for pod in Database(api).create({"objectStore": object_store}).has_pods(5):
+    for pod in Database(api).create({"objectStore": object_store}).has_pods(6):
         report_ready(api, pod)
     becomes(api, "poddisruptionbudgets", "db-data", lambda budget: budget["status"]["disruptionsAllowed"] == 1)
     evict("db-data-0")
@@ -138,7 +138,7 @@ def test_a_drain_may_take_one_pod_of_a_role_at_a_time(api, object_store):
 
 def test_while_paused_it_changes_nothing_but_the_status(api, object_store, audit):
     database = Database(api).create({"objectStore": object_store})
-    database.has_pods(5)
+    database.has_pods(6)
     database.change({"paused": True}).reaches("Paused")
     before = audit.settle(0.5)
     api.delete("services", "db")
@@ -152,12 +152,12 @@ def test_while_paused_it_changes_nothing_but_the_status(api, object_store, audit
 def test_deletion_removes_the_workloads_and_keeps_the_password_and_the_claim(api, object_store):
     kept = [("secrets", "db-admin"), ("secrets", "alone-admin"), ("persistentvolumeclaims", "alone-data")]
     cluster, alone = Database(api).create({"objectStore": object_store}), Database(api, "alone").create({})
-    cluster.has_pods(5), alone.has_pods(1)
+    cluster.has_pods(6), alone.has_pods(1)
     uids, password = [api.get(*each)["metadata"]["uid"] for each in kept], cluster.password()
     assert len(password) >= 20 and password != alone.password()
     cluster.delete(), alone.delete()
     eventually("the children to go", lambda: not any(api.find(*child) for child in CHILDREN))
-    cluster.create({"objectStore": object_store}).has_pods(5), alone.create({}).has_pods(1)
+    cluster.create({"objectStore": object_store}).has_pods(6), alone.create({}).has_pods(1)
     assert [api.get(*each)["metadata"]["uid"] for each in kept] == uids and cluster.password() == password
 
 
@@ -186,7 +186,7 @@ def test_bad_resources_block_no_other_and_are_not_retried_in_a_hurry(api, audit)
 
 
 def test_the_chart_grants_no_right_that_the_operator_does_not_use(plane, api, object_store):
-    Database(api).create({"objectStore": object_store}).has_pods(5)
+    Database(api).create({"objectStore": object_store}).has_pods(6)
     alone = Database(api, "alone").create({})
     alone.has_pods(1)
     becomes(api, "persistentvolumeclaims", "alone-data", lambda claim: claim["status"]["phase"] == "Bound")

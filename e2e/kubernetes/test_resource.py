@@ -90,7 +90,7 @@ def test_the_operator_refuses_and_makes_nothing_until_it_is_corrected(api, spec,
 
 def test_a_change_that_would_leave_the_bucket_behind_is_refused(api, object_store):
     database = Database(api).create({"objectStore": object_store})
-    database.has_pods(5)
+    database.has_pods(6)
     before = database.uids()
     for change, named in [
         ({"url": "s3://another"}, object_store["url"]),
@@ -127,7 +127,7 @@ def test_a_section_without_effect_draws_a_warning(api):
 
 def test_the_scale_subresource_drives_the_compute_pods(api, object_store):
     database = Database(api).create({"objectStore": object_store})
-    database.has_pods(5)
+    database.has_pods(6)
     for count in (3, 0):
         api.kubectl("scale", "twc/db", f"--replicas={count}")
         pods = database.has_pods(count, "compute")
@@ -143,5 +143,5 @@ def test_the_scale_subresource_drives_the_compute_pods(api, object_store):
 def test_an_autoscaler_can_set_the_compute_pods(api, object_store):
     database = Database(api).create({"objectStore": object_store})
     database.reaches("Creating")
-    api.kubectl("autoscale", "twc/db", "--min=2", "--max=4")
-    database.has_pods(2, "compute")
+    api.kubectl("autoscale", "twc/db", "--min=3", "--max=4")
+    database.has_pods(3, "compute")

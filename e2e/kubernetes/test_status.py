@@ -12,10 +12,10 @@ pytestmark = pytest.mark.usefixtures("operator")
 
 def test_it_is_ready_only_once_every_pod_is_and_kubectl_shows_it(api, object_store):
     database = Database(api).create({"objectStore": object_store, "image": "localhost:5000/tickwell:1.2.3"})
-    *most, last = database.has_pods(5)
+    *most, last = database.has_pods(6)
     for pod in most:
         report_ready(api, pod)
-    eventually("four ready pods", lambda: database.status().get("ready") == "4/5")
+    eventually("all but one pod", lambda: database.status().get("ready") == "5/6")
     status = database.status()
     assert [status[kind]["status"] for kind in ("Ready", "Progressing", "Degraded")] == ["False", "True", "False"]
 
@@ -26,7 +26,7 @@ def test_it_is_ready_only_once_every_pod_is_and_kubectl_shows_it(api, object_sto
     assert status["endpoints"] == {"http": f"http://{host}:8440", "flight": f"grpc://{host}:8815"}
     header, row = (line.split() for line in api.kubectl("get", "twc").splitlines())
     assert header == ["NAME", "PHASE", "READY", "CONTROLLER", "DATA", "COMPUTE", "VERSION", "AGE"]
-    assert row[:-1] == ["db", "Ready", "5/5", "2", "2", "1", "1.2.3"]
+    assert row[:-1] == ["db", "Ready", "6/6", "2", "2", "2", "1.2.3"]
     eventually("an event", lambda: "Ready" in database.event_reasons())
 
 
@@ -67,7 +67,7 @@ def test_a_failing_pod_is_named_with_its_cause(api, waiting, last, reason, said)
 
 def test_a_secret_that_a_pod_prints_stays_out_of_the_status(api, object_store):
     database = Database(api).create({"objectStore": object_store})
-    database.has_pods(5)
+    database.has_pods(6)
     printed = f"error: tried secret-of-a-test and {database.password()}"
     report_waiting(api, "db-data-0", "CrashLoopBackOff", {"exitCode": 1, "message": printed})
     assert database.cause("Degraded", "PodCrashing").endswith("tried *** and ***")
