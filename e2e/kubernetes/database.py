@@ -1,12 +1,13 @@
 """A TickwellCluster, seen through the Kubernetes API."""
 
 import base64
+import shutil
 from typing import Self
 
 from harness import REPOSITORY
 from kubernetes import tools
 from kubernetes.api import Api, Object
-from kubernetes.processes import WAIT_SECONDS, eventually
+from kubernetes.processes import WAIT_SECONDS, CommandError, eventually
 
 CRD = "tickwellclusters.tickwell.io"
 OPERATOR_CHART = REPOSITORY / "charts" / "tickwell-operator"
@@ -23,6 +24,16 @@ def manifest(name: str, spec: Object) -> Object:
 def install_operator(api: Api, values: Object, *flags: str, version: str = tools.HELM_4) -> None:
     api.helm("upgrade", "--install", RELEASE, OPERATOR_CHART, *flags, values=values, version=version)
     api.kubectl("wait", "--for=condition=Established", f"crd/{CRD}")
+
+    def is_published() -> bool:
+        # Discovery and the schema come later still, and kubectl would remember that it did not find them.
+        shutil.rmtree(api.folder / "cache", ignore_errors=True)
+        try:
+            return "objectStore" in api.kubectl("explain", "twc.spec")
+        except CommandError:
+            return False
+
+    eventually("kubectl to know the resource", is_published)
 
 
 def is_serving(pod: Object) -> bool:
