@@ -20,17 +20,26 @@ from serving import (
 )
 
 
-def begin_drain(node):
-    node.process.send_signal(signal.SIGTERM)
-
-    def is_draining():
+def wait_for_refusal(node, *request):
+    def is_refused():
         try:
-            return node.http("GET", "/ready").status == 503
+            return node.http(*request).status == 503
         except ConnectionError:
             # A connection that has sent nothing yet is closed as the drain begins.
             return False
 
-    wait_for(is_draining, "the drain to begin")
+    wait_for(is_refused, f"the refusal of {request}")
+
+
+def begin_stop(node):
+    node.process.send_signal(signal.SIGTERM)
+    wait_for_refusal(node, "GET", "/ready")
+
+
+def begin_drain(node):
+    """Readiness ends first, so that nothing is sent to a node that refuses it."""
+    begin_stop(node)
+    wait_for_refusal(node, "POST", "/v1/sql", "SELECT 1")
 
 
 def reply(sock):
@@ -63,7 +72,7 @@ def test_requests_under_way_finish_while_new_ones_are_refused(node):
 def test_during_the_stop_delay_a_node_is_not_ready_but_serves_everything(make_node):
     node = make_node("--stop-delay", "10m").start()
     assert node.http("GET", "/ready").headers["Connection"] is None
-    begin_drain(node)
+    begin_stop(node)
     served = node.http("POST", "/v1/sql", "CREATE TABLE t AS SELECT 1 AS n")
     assert (served.status, served.headers["Connection"]) == (200, "close")
     assert node.flight().do_get(flight.Ticket("SELECT * FROM t")).read_all().num_rows == 1
