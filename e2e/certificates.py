@@ -3,16 +3,15 @@
 import shutil
 import ssl
 import subprocess
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from http.client import HTTPSConnection
+from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
 
 from cluster import Cluster, Member
-from harness import Argument, Environment, Node, Response
+from harness import Argument, Environment, Node
 
 LOOPBACK_NAMES = "IP:127.0.0.1,DNS:localhost"
 
@@ -66,24 +65,12 @@ def _new_key(identity: Identity, name: str) -> list[Argument]:
 class SecureNode(Node):
     """Its own HTTP requests check no certificate, so that a test can give it any. Tests of trust bring a client."""
 
-    def http(
-        self,
-        method: str,
-        path: str,
-        body: str | bytes | Iterable[bytes] | None = None,
-        headers: Mapping[str, str] | None = None,
-    ) -> Response:
+    def _connection(self) -> HTTPConnection:
         if not self.http_url.startswith("https:"):
-            return super().http(method, path, body, headers)
+            return super()._connection()
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-        connection = HTTPSConnection(urlsplit(self.http_url).netloc, timeout=self.request_seconds, context=context)
-        try:
-            connection.request(method, path, body.encode() if isinstance(body, str) else body, dict(headers or {}))
-            response = connection.getresponse()
-            return Response(response.status, response.headers, response.read())
-        finally:
-            connection.close()
+        return HTTPSConnection(urlsplit(self.http_url).netloc, timeout=self.request_seconds, context=context)
 
 
 class SecureMember(SecureNode, Member):

@@ -219,13 +219,16 @@ class Node:
         headers: Mapping[str, str] | None = None,
     ) -> Response:
         """One request on a connection of its own. An iterable body is sent in chunks."""
-        connection = HTTPConnection(urlsplit(self.http_url).netloc, timeout=self.request_seconds)
+        connection = self._connection()
         try:
             connection.request(method, path, body.encode() if isinstance(body, str) else body, dict(headers or {}))
             response = connection.getresponse()
             return Response(response.status, response.headers, response.read())
         finally:
             connection.close()
+
+    def _connection(self) -> HTTPConnection:
+        return HTTPConnection(urlsplit(self.http_url).netloc, timeout=self.request_seconds)
 
     def _post_sql(self, text: str, parameters: str = "", key: str | None = None) -> Response:
         headers = {"Content-Type": "application/json", **self.credentials()}

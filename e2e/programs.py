@@ -1,4 +1,4 @@
-"""Installs the outside programs that tests run, from conda-forge into the user's cache folder."""
+"""Installs the outside programs that tests run into the user's cache folder."""
 
 import fcntl
 import hashlib
@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tickwell"
@@ -16,20 +17,29 @@ class MissingInstaller(Exception):
     pass
 
 
-def conda_programs(*specs: str) -> Path:
-    """The `bin` folder of an environment with these packages, such as `etcd=3.4.16`."""
-    prefix = CACHE / f"conda-{hashlib.sha256(' '.join(sorted(specs)).encode()).hexdigest()[:12]}"
-    finished = prefix / "installed"
+def installed(source: str, packages: Sequence[str], install: Callable[[Path], None]) -> Path:
+    """The cache's folder for these packages. The first process to ask has `install` fill it, and the others wait."""
+    folder = CACHE / f"{source}-{hashlib.sha256(' '.join(sorted(packages)).encode()).hexdigest()[:12]}"
+    finished = folder / "installed"
     CACHE.mkdir(parents=True, exist_ok=True)
-    with (CACHE / f"{prefix.name}.lock").open("w") as lock:
+    with (CACHE / f"{folder.name}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not finished.exists():
-            installer = next(filter(None, map(shutil.which, INSTALLERS)), None)
-            if not installer:
-                raise MissingInstaller(f"put micromamba, mamba or conda on the PATH, to install {', '.join(specs)}")
-            shutil.rmtree(prefix, ignore_errors=True)
-            create = [installer, "create", "--quiet", "--yes", "--prefix", str(prefix)]
-            channel = ["--override-channels", "--channel", "conda-forge"]
-            subprocess.run([*create, *channel, *specs], stdin=subprocess.DEVNULL, stdout=sys.stderr, check=True)
+            shutil.rmtree(folder, ignore_errors=True)
+            install(folder)
             finished.touch()
-    return prefix / "bin"
+    return folder
+
+
+def conda_programs(*specs: str) -> Path:
+    """The `bin` folder of an environment with these packages, such as `etcd=3.4.16`."""
+
+    def install(prefix: Path) -> None:
+        installer = next(filter(None, map(shutil.which, INSTALLERS)), None)
+        if not installer:
+            raise MissingInstaller(f"put micromamba, mamba or conda on the PATH, to install {', '.join(specs)}")
+        create = [installer, "create", "--quiet", "--yes", "--prefix", str(prefix)]
+        channel = ["--override-channels", "--channel", "conda-forge"]
+        subprocess.run([*create, *channel, *specs], stdin=subprocess.DEVNULL, stdout=sys.stderr, check=True)
+
+    return installed("conda", specs, install) / "bin"

@@ -36,6 +36,14 @@ def wait_for(condition: Callable[[], object], what: str) -> None:
         time.sleep(0.01)
 
 
+def ready_status(node: Node) -> int | None:
+    try:
+        return node.http("GET", "/ready").status
+    except ConnectionResetError:
+        # A drain began just then, and closed a connection that had not asked anything yet.
+        return None
+
+
 def wait_for_queries(node: Node, count: int) -> None:
     wait_for(lambda: metrics(node)["tickwell_running_queries"] == count, f"{count} running queries")
 

@@ -13,7 +13,7 @@ import pytest
 from pyarrow import flight
 
 from harness import SqlError, binary, environment, run_cli
-from serving import ENDLESS_WORK, PATIENCE_SECONDS, wait_for
+from serving import ENDLESS_WORK, PATIENCE_SECONDS, ready_status, wait_for
 from stores import Folder
 
 CREATE = "CREATE TABLE m (host STRING TAG, ts TIMESTAMP NOT NULL, v BIGINT, TIMESTAMP KEY(ts))"
@@ -24,14 +24,6 @@ LOOPBACK = ["--http-addr", "127.0.0.1:0", "--flight-addr", "127.0.0.1:0"]
 @pytest.fixture
 def folder(tmp_path):
     return Folder(tmp_path / "store")
-
-
-def ready(node):
-    try:
-        return node.http("GET", "/ready").status
-    except ConnectionResetError:
-        # A drain began just then, and closed a connection that had not asked anything yet.
-        return None
 
 
 def test_a_flag_without_effect_says_so(make_node, make_cluster, folder):
@@ -135,7 +127,9 @@ def test_a_stopping_node_finishes_an_upload_that_needs_other_nodes(make_cluster,
         upload = pool.submit(leaving.http, "POST", "/v1/import/m", body())
         wait_for(lambda: any(leaving.data_dir.glob(".tickwell-tmp/upload-*")), "the upload")
         leaving.process.send_signal(signal.SIGTERM)
-        wait_for(lambda: ready(leaving) == 503 and "shutting down" in str(leaving.http("GET", "/").body), "the drain")
+        wait_for(
+            lambda: ready_status(leaving) == 503 and "shutting down" in str(leaving.http("GET", "/").body), "the drain"
+        )
         with leaving.flight() as client, pytest.raises(flight.FlightUnavailableError, match="shutting down"):
             client.do_get(flight.Ticket("SELECT 1"))
         draining.set()
@@ -155,7 +149,9 @@ def test_a_stopping_node_finishes_its_part_of_another_nodes_query(make_cluster, 
         reader = client.do_get(flight.Ticket("SELECT v, repeat(host, 30) AS padding FROM m"))
         first = reader.read_chunk().data.num_rows
         leaving.process.send_signal(signal.SIGTERM)
-        wait_for(lambda: ready(leaving) == 503 and "shutting down" in str(leaving.http("GET", "/").body), "the drain")
+        wait_for(
+            lambda: ready_status(leaving) == 503 and "shutting down" in str(leaving.http("GET", "/").body), "the drain"
+        )
         assert first + sum(chunk.data.num_rows for chunk in reader) == rows
     assert leaving.process.wait(PATIENCE_SECONDS) == 0
     assert "cancelling" not in leaving.log()

@@ -11,17 +11,10 @@ from pathlib import Path
 import pytest
 
 from harness import REPOSITORY, SqlError, StartError, binary, run_cli, wait_until
+from serving import ready_status
 
 COMMANDS = ["serve", "demo", "sql", "import"]
 ENDLESS = "SELECT sum(value) FROM range(1000000000000)"
-
-
-def is_draining(node):
-    try:
-        return node.http("GET", "/ready").status == 503
-    except ConnectionResetError:
-        # The drain began just then, and closed a connection that had not asked anything yet.
-        return False
 
 
 def flags_in_help(command):
@@ -144,7 +137,7 @@ def test_a_signal_lets_a_request_finish_and_exits_cleanly(node, stop):
         upload = pool.submit(node.http, "POST", "/v1/import/t", body())
         wait_until(lambda: any(node.data_dir.glob(".tickwell-tmp/upload-*")))
         node.process.send_signal(stop)
-        wait_until(lambda: is_draining(node))
+        wait_until(lambda: ready_status(node) == 503)
         draining.set()
         assert upload.result().json()["affected_rows"] == 2
     assert node.process.wait(60) == 0

@@ -1,13 +1,11 @@
 """The programs that make up the test cluster. They are unpacked into the user's cache folder, never installed."""
 
-import fcntl
-import hashlib
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-from programs import CACHE, MissingInstaller, conda_programs
+from programs import MissingInstaller, conda_programs, installed
 
 CURRENT = "1.34.3"
 OLDEST = "1.20.3"
@@ -40,21 +38,12 @@ def node_programs() -> Path:
 
 def debian_root() -> Path:
     """A folder laid out like `/`, with the packages and whichever of their dependencies this machine lacks."""
-    root = CACHE / f"debian-{hashlib.sha256(' '.join(DEBIAN_PACKAGES).encode()).hexdigest()[:12]}"
-    finished = root / "unpacked"
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with (CACHE / f"{root.name}.lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not finished.exists():
-            _unpack_into(root)
-            finished.touch()
-    return root
+    return installed("debian", DEBIAN_PACKAGES, _unpack_into)
 
 
 def _unpack_into(root: Path) -> None:
     if not shutil.which("apt-get"):
         raise MissingInstaller("the test node takes containerd from apt: use Debian, or set TICKWELL_TEST_KUBECONFIG")
-    shutil.rmtree(root, ignore_errors=True)
     state = root / "apt"
     for folder in ("lists", "archives"):
         (state / folder / "partial").mkdir(parents=True)
