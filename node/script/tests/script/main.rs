@@ -1,0 +1,6 @@
+mod case_file;
+mod cases;
+mod interpreter;
+mod parser_fuzz;
+mod values;
+mod wire;
