@@ -1,0 +1,53 @@
+//! A sliding window over any [`Statistic`], in constant amortised time a row.
+
+use super::Statistic;
+
+/// Rows enter at the back and leave at the front. Remove the rows that have expired before adding the next.
+#[derive(Clone)]
+pub struct Queue<S: Statistic> {
+    statistic: S,
+    /// For each of the older rows, the state from it to the last of them. The oldest is on top.
+    older: Vec<S::State>,
+    newer: Vec<S::Row>,
+    newer_state: S::State,
+}
+
+impl<S: Statistic> Queue<S> {
+    pub fn new(statistic: S) -> Self {
+        Self { statistic, older: Vec::new(), newer: Vec::new(), newer_state: S::State::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.older.len() + self.newer.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn add(&mut self, row: S::Row) {
+        self.newer.push(row);
+        self.newer_state = self.statistic.add(self.newer_state, row);
+    }
+
+    /// Removes the oldest row, if there is one.
+    #[inline]
+    pub fn remove(&mut self) {
+        if self.older.is_empty() {
+            let mut state = S::State::default();
+            self.newer_state = state;
+            for row in self.newer.drain(..).rev() {
+                state = self.statistic.prepend(row, state);
+                self.older.push(state);
+            }
+        }
+        self.older.pop();
+    }
+
+    #[inline]
+    pub fn result(&self) -> S::Out {
+        let older = self.older.last().copied().unwrap_or_default();
+        self.statistic.result(self.statistic.merge(older, self.newer_state))
+    }
+}

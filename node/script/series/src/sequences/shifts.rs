@@ -1,0 +1,143 @@
+//! Shifting a series, and comparing it with itself shifted.
+
+use tickwell_script_value::shape::{Applies, EVERY_COLUMN, map_columns};
+use tickwell_script_value::{
+    Call, Library, NO_ROW, NULL_INT, Number, Result, Type, Value, Vector, decimal, invalid, lanes, parallel, sort,
+    with_numbers,
+};
+
+use crate::forms::{NUMERIC, along};
+use crate::input::Input;
+use crate::window::{Lookback, index_of};
+
+pub(super) fn register(library: &mut Library) {
+    library.add("prev(X)", |call| shift(call.arg(0), 1)).sequence();
+    library.add("next(X)", |call| shift(call.arg(0), -1)).sequence();
+    library
+        .add("move(X, steps)", |call| {
+            if call.arg(1).ty() != Type::Duration {
+                return shift(call.arg(0), call.int(1)?);
+            }
+            let times = index_of(call.arg(0))
+                .ok_or_else(|| invalid!("a duration needs an indexed series or an indexed matrix"))?;
+            shift_by_time(call, &times, 0, 1)
+        })
+        .sequence();
+    library.add("tmove(T, X, window)", |call| shift_by_time(call, &call.vector(0)?, 1, 2)).sequence();
+    library
+        .add("deltas(X, [n=1])", |call| against_earlier(call, |ty| ty.is_numeric() || ty.is_temporal(), subtract))
+        .sequence();
+    library
+        .add("ratios(X)", |call| against_earlier(call, NUMERIC, |a, b| lanes::zip_reals(a, b, |a, b| a / b)))
+        .sequence();
+    library
+        .add("percentChange(X, [n=1])", |call| {
+            against_earlier(call, NUMERIC, |a, b| lanes::zip_reals(a, b, |a, b| a / b - 1.0))
+        })
+        .sequence();
+    library.add("prevState(X)", |call| neighbouring_state(call, false)).sequence();
+    library.add("nextState(X)", |call| neighbouring_state(call, true)).sequence();
+    library.add("valueChanged(X, [mode='prev'])", changed).sequence();
+}
+
+fn shifted(vector: &Vector, steps: i64) -> Vector {
+    let steps = steps.clamp(-(vector.len() as i64), vector.len() as i64) as isize;
+    fn numbers<N: Number>(ty: Type, values: &[N], steps: isize) -> Vector {
+        let fill = |start: usize, out: &mut [N]| {
+            let (skipped, from) =
+                (steps - start as isize).try_into().map_or((0, steps.abs_diff(start as isize)), |n| (n, 0));
+            out.fill(N::NULL);
+            let (out, from) = (out.get_mut(skipped..).unwrap_or_default(), values.get(from..).unwrap_or_default());
+            let len = out.len().min(from.len());
+            out[..len].copy_from_slice(&from[..len]);
+        };
+        Vector::new(ty, parallel::fill(values.len(), &fill))
+    }
+    with_numbers!(vector.data(), values => numbers(vector.ty(), values, steps), _ => {
+        let source = |row: usize| u32::try_from(row as isize - steps).unwrap_or(NO_ROW);
+        vector.take(&(0..vector.len()).map(source).collect::<Vec<_>>())
+    })
+}
+
+/// Applies `f` to each column as it is, so that the items of a tuple and the rows of an array vector move whole.
+fn rearrange(value: &Value, f: &dyn Fn(&Vector) -> Result<Vector>) -> Result<Value> {
+    match value {
+        Value::Vector(vector) => f(vector).map(Value::from),
+        Value::Table(table) => map_columns(&table.frame()?, EVERY_COLUMN, &mut |_, column| f(&column)).map(Value::from),
+        other => along(std::slice::from_ref(other), EVERY_COLUMN, &mut |columns| f(&columns[0])),
+    }
+}
+
+fn shift(value: &Value, steps: i64) -> Result<Value> {
+    rearrange(value, &|column| Ok(shifted(column, steps)))
+}
+
+fn shift_by_time(call: &mut Call, times: &Vector, data: usize, distance: usize) -> Result<Value> {
+    let sources: Vec<u32> =
+        Lookback::new(call, times, distance)?.passed().map(|rows| (rows as u32).wrapping_sub(1)).collect();
+    rearrange(call.arg(data), &|column| column.check_len(sources.len()).map(|()| column.take(&sources)))
+}
+
+fn against_earlier(call: &Call, applies: Applies, f: fn(Vector, Vector) -> Result<Vector>) -> Result<Value> {
+    let steps = call.optional(1, Call::int)?.unwrap_or(1);
+    along(&call.args[..1], applies, &mut |columns| f(columns[0].clone(), shifted(&columns[0], steps)))
+}
+
+fn subtract(a: Vector, b: Vector) -> Result<Vector> {
+    match a.ty() {
+        ty if ty.is_counted() => {
+            let ty = if ty.width() == Some(8) { Type::Long } else { Type::Int };
+            lanes::zip_ints(a, b, ty, |a, b| if a == NULL_INT || b == NULL_INT { NULL_INT } else { a.wrapping_sub(b) })
+        }
+        ty if ty.is_decimal() => {
+            let (columns, mut first, mut second) = ([a, b], Vec::new(), Vec::new());
+            let rows = 0..columns[0].len();
+            let pairs =
+                i128::read(&columns, rows.clone(), &mut first).iter().zip(i128::read(&columns[1..], rows, &mut second));
+            let digits = pairs.map(|(a, b)| if i128::MIN == *a.min(b) { Some(i128::MIN) } else { a.checked_sub(*b) });
+            let digits = digits.collect::<Option<Vec<_>>>().ok_or_else(|| decimal::overflow(ty))?;
+            Vector::new(Type::Decimal128(ty.scale()), digits).cast(ty)
+        }
+        ty => lanes::zip_reals(a, b, |a, b| a - b)?.cast(if ty == Type::Float { ty } else { Type::Double }),
+    }
+}
+
+/// The nearest value beyond each run of equal values. A null ends a run.
+fn neighbouring_state(call: &Call, forward: bool) -> Result<Value> {
+    along(call.args, EVERY_COLUMN, &mut |columns| {
+        let keys = sort::ordinals(&columns[0])?;
+        let (mut sources, mut state, mut last_valid, mut last_key) =
+            (vec![NO_ROW; keys.len()], NO_ROW, NO_ROW, NULL_INT);
+        for row in (0..keys.len()).map(|at| if forward { keys.len() - 1 - at } else { at }) {
+            if keys[row] != last_key {
+                (state, last_key) = (last_valid, keys[row]);
+            }
+            if keys[row] != NULL_INT {
+                last_valid = row as u32;
+            }
+            sources[row] = state;
+        }
+        Ok(columns[0].take(&sources))
+    })
+}
+
+fn changed(call: &mut Call) -> Result<Value> {
+    let mode = call.choice(1, &["prev", "next", "either", "both"])?;
+    let of_value = |value: &Value| {
+        along(std::slice::from_ref(value), EVERY_COLUMN, &mut |columns| {
+            let keys = sort::ordinals(&columns[0])?;
+            let differs = |row: usize, other: usize| keys.get(other).is_some_and(|key| *key != keys[row]);
+            let sides = (0..keys.len()).map(|row| (differs(row, row.wrapping_sub(1)), differs(row, row + 1)));
+            Ok(Vector::from_bools(sides.map(|(before, after)| match mode {
+                "prev" => before,
+                "next" => after,
+                "either" => before || after,
+                _ => before && after,
+            })))
+        })
+    };
+    match call.arg(0).as_tuple().filter(|items| items.iter().any(|item| item.as_vector().is_some())) {
+        Some(items) => items.iter().map(of_value).collect::<Result<Vec<_>>>().map(Value::tuple),
+        None => of_value(call.arg(0)),
+    }
+}
