@@ -20,6 +20,7 @@ mod options;
 mod profile;
 mod reader;
 mod report;
+pub mod rows;
 mod source;
 mod survey;
 mod text;

@@ -5,5 +5,5 @@ mod import;
 mod panics;
 
 pub use export::{Exporter, OutputFormat};
-pub use import::{Import, ImportOptions, ImportSource, Progress};
+pub use import::{Import, ImportOptions, ImportSource, Progress, rows};
 pub use panics::catch_quietly;

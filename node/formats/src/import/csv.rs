@@ -50,7 +50,7 @@ impl CsvReader {
         let shape = Shape::read(&mut input, options, markers, table)?;
         Ok(Self {
             input,
-            tokenizer: Tokenizer::new(shape.dialect),
+            tokenizer: Tokenizer::new(shape.dialect.clone()),
             shape,
             ragged_rows: options.ragged_rows.unwrap_or(RaggedRows::Fail),
             keep_empty_rows: options.keep_empty_rows.unwrap_or(false),

@@ -1,7 +1,7 @@
 //! Turns the survey into decisions: how to read each file's columns, their types, and a new table's keys.
 
 mod column;
-mod conventions;
+pub(crate) mod conventions;
 mod naming;
 mod nulls;
 mod numeric_time;

@@ -50,7 +50,7 @@ const DEFAULTS: [(&str, InText); 29] = [
 const _: () = assert!(DEFAULTS.len() <= MAX_MARKERS, "a set of markers is a u32");
 
 /// Whether an import with default options might read `text` as NULL in a column of text.
-pub(crate) fn needs_quotes(text: &str) -> bool {
+pub fn needs_quotes(text: &str) -> bool {
     text.len() <= 6 && DEFAULTS.iter().any(|(marker, rule)| *marker == text && *rule != InText::Text)
 }
 

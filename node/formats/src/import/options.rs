@@ -80,6 +80,8 @@ pub struct ImportOptions {
     pub(crate) format: Option<InputFormat>,
     pub(crate) encoding: Option<&'static Encoding>,
     pub(crate) delimiter: Option<u8>,
+    pub(crate) delimiter_tail: Vec<u8>,
+    pub(crate) brackets: Option<(u8, u8)>,
     /// `Some(None)`: quotes are ordinary characters.
     pub(crate) quote: Option<Option<u8>>,
     pub(crate) escape: Option<Option<u8>>,

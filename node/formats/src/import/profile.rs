@@ -32,7 +32,7 @@ fn keep_first(example: &mut Option<Example>, line: u64, text: &str) {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Family {
+pub enum Family {
     Empty,
     Boolean,
     Number,

@@ -58,7 +58,7 @@ pub(crate) fn counted(count: u64, noun: &str) -> String {
 }
 
 /// A file's text in quotes, short and safe to print on a terminal.
-pub(crate) fn shown(text: &str) -> String {
+pub fn shown(text: &str) -> String {
     match text.char_indices().nth(MAX_SHOWN_CHARS) {
         Some((end, _)) => format!("'{}...'", printable(&text[..end])),
         None => format!("'{}'", printable(text)),

@@ -58,12 +58,14 @@ pub(super) struct Sample {
 impl Sample {
     pub(super) fn best(input: &TextInput, delimiter: Option<u8>, options: &ImportOptions, markers: &Markers) -> Self {
         let (quote, escape) = (options.quote.unwrap_or(Some(b'"')), options.escape.flatten());
+        let (tail, brackets) = (&options.delimiter_tail, options.brackets);
         let take = |delimiter| {
-            let plain = Self::take(input, Dialect { delimiter, quote, escape }, markers);
+            let dialect = |escape| Dialect { delimiter, quote, escape, delimiter_tail: tail.clone(), brackets };
+            let plain = Self::take(input, dialect(escape), markers);
             if options.escape.is_some() || plain.faults() == 0 || !input.buffer.contains("\\\"") {
                 return plain;
             }
-            let escaped = Self::take(input, Dialect { delimiter, quote, escape: Some(b'\\') }, markers);
+            let escaped = Self::take(input, dialect(Some(b'\\')), markers);
             if escaped.faults() == 0 { escaped } else { plain }
         };
         let first = take(delimiter.unwrap_or(DELIMITERS[0]));
@@ -73,7 +75,7 @@ impl Sample {
     }
 
     fn take(input: &TextInput, dialect: Dialect, markers: &Markers) -> Self {
-        let (tokenizer, source) = (Tokenizer::new(dialect), (input.buffer.as_str(), input.at_end));
+        let (tokenizer, source) = (Tokenizer::new(dialect.clone()), (input.buffer.as_str(), input.at_end));
         let (mut text, mut rows, mut cells) = (input.buffer.clone(), Vec::new(), Vec::new());
         let (mut start, mut line, mut after_blank) = (0, input.line, false);
         while start < source.0.len() && rows.len() < SAMPLE_ROWS {

@@ -68,7 +68,7 @@ impl Shape {
         let classes = &layout.classes[..layout.classes.len().min(names.len())];
         let is_typed = |class: &Class| !matches!(class, Class::Text | Class::Missing);
         let shape = Self {
-            dialect: sample.dialect,
+            dialect: sample.dialect.clone(),
             max_fields: max_fields(names.len(), first, data),
             first_line: first.line,
             date_column: classes.iter().position(|class| *class == Class::Date),

@@ -9,11 +9,15 @@ use crate::import::text::{count_lines, next_line};
 /// More than a table has columns, since a spreadsheet may write all of its 16,384.
 pub(super) const MAX_FIELDS: usize = 20_000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Dialect {
     pub(super) delimiter: u8,
     pub(super) quote: Option<u8>,
     pub(super) escape: Option<u8>,
+    /// The rest of a delimiter of several bytes.
+    pub(super) delimiter_tail: Vec<u8>,
+    /// The marks around a list, inside which the delimiter does not end the field.
+    pub(super) brackets: Option<(u8, u8)>,
 }
 
 pub(super) struct Record {
@@ -64,15 +68,16 @@ impl Tokenizer {
                 } else {
                     self.skip_blanks(bytes, after)
                 };
-                if bytes.get(at).is_some_and(|byte| !self.ends_field[usize::from(*byte)]) {
+                if bytes.get(at).is_some_and(|byte| !self.ends_field[usize::from(*byte)]) || self.is_decoy(bytes, at) {
+                    if !at_end && at + self.dialect.delimiter_tail.len() >= bytes.len() {
+                        return Err(Stop::Incomplete);
+                    }
                     return Err(Stop::TextAfterQuote);
                 }
                 fields.push(cell);
             } else {
                 let first = at;
-                while at < bytes.len() && !self.ends_field[usize::from(bytes[at])] {
-                    at += 1;
-                }
+                at = self.bare_end(bytes, at);
                 let mut end = at;
                 while end > first && matches!(bytes[end - 1], b' ' | b'\t') {
                     end -= 1;
@@ -80,12 +85,40 @@ impl Tokenizer {
                 fields.push(if end == first { Cell::ABSENT } else { Cell::new(first, end, Kind::Bare) });
             }
             match bytes.get(at) {
-                Some(&byte) if byte == self.dialect.delimiter && fields.len() < MAX_FIELDS => at += 1,
+                Some(&byte) if byte == self.dialect.delimiter && fields.len() < MAX_FIELDS => {
+                    at += 1 + self.dialect.delimiter_tail.len();
+                }
                 Some(&byte) if byte == self.dialect.delimiter => return Err(Stop::TooManyFields),
                 Some(b'\n') => return Ok(Record { end: at + 1, lines }),
                 _ => return next_line(bytes, at, at_end).map(|end| Record { end, lines }).ok_or(Stop::Incomplete),
             }
         }
+    }
+
+    /// Where the unquoted field that starts at `at` ends.
+    #[inline]
+    fn bare_end(&self, bytes: &[u8], mut at: usize) -> usize {
+        if let Some((open, close)) = self.dialect.brackets
+            && bytes.get(at) == Some(&open)
+        {
+            at = memchr::memchr3(close, b'\n', b'\r', &bytes[at + 1..]).map_or(bytes.len(), |found| at + 1 + found);
+        }
+        loop {
+            while at < bytes.len() && !self.ends_field[usize::from(bytes[at])] {
+                at += 1;
+            }
+            if !self.is_decoy(bytes, at) {
+                return at;
+            }
+            at += 1;
+        }
+    }
+
+    /// Whether only the first byte of a longer delimiter stands at `at`.
+    #[inline]
+    fn is_decoy(&self, bytes: &[u8], at: usize) -> bool {
+        let tail = &self.dialect.delimiter_tail;
+        !tail.is_empty() && bytes.get(at) == Some(&self.dialect.delimiter) && !bytes[at + 1..].starts_with(tail)
     }
 
     /// Skipping spaces even where they separate fields makes a run of them one separator.

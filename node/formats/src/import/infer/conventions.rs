@@ -2,7 +2,7 @@
 //! other files. What is still open after that is an error.
 
 use crate::import::options::{DateOrder, DecimalMark};
-use crate::import::profile::{Dates, Example, Family, Numbers};
+use crate::import::profile::{Dates, Example, Family, Numbers, Profile};
 use crate::import::survey::File;
 
 const ORDERS: [DateOrder; 3] = [DateOrder::Dmy, DateOrder::Mdy, DateOrder::Ymd];
@@ -10,18 +10,22 @@ const MARKS: [DecimalMark; 2] = [DecimalMark::Point, DecimalMark::Comma];
 
 /// The conventions that some column can only be read with.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Conventions {
+pub(crate) struct Conventions {
     marks: [bool; 2],
     orders: [bool; 3],
 }
 
 /// The value that leaves a question open, and what to tell the user after showing it.
-pub(super) type Open<'a> = (&'a Example, String);
+pub(crate) type Open<'a> = (&'a Example, String);
 
 impl Conventions {
-    pub(super) fn of(files: &[File]) -> Self {
+    pub(crate) fn of(files: &[File]) -> Self {
+        Self::of_columns(files.iter().flat_map(|file| &file.columns).filter_map(|column| column.profile.as_deref()))
+    }
+
+    pub(crate) fn of_columns<'a>(profiles: impl Iterator<Item = &'a Profile>) -> Self {
         let mut found = Self::default();
-        for profile in files.iter().flat_map(|file| &file.columns).filter_map(|column| column.profile.as_ref()) {
+        for profile in profiles {
             if let (Family::Number, [mark]) = (profile.family(), &possible_marks(&profile.numbers)[..]) {
                 found.marks[*mark as usize] = true;
             }
@@ -32,7 +36,7 @@ impl Conventions {
         found
     }
 
-    pub(super) fn uses(&self, mark: DecimalMark) -> bool {
+    pub(crate) fn uses(&self, mark: DecimalMark) -> bool {
         self.marks[mark as usize]
     }
 }
@@ -70,7 +74,7 @@ fn by_evidence<T: Copy>(
 }
 
 /// `None`: no one mark reads all the numbers.
-pub(super) fn decimal_mark(
+pub(crate) fn decimal_mark(
     numbers: &Numbers,
     delimiter: Option<u8>,
     evidence: [Conventions; 2],
@@ -92,7 +96,7 @@ pub(super) fn decimal_mark(
 }
 
 /// `None`: the order makes no difference.
-pub(super) fn date_order(dates: &Dates, evidence: [Conventions; 2]) -> Result<Option<DateOrder>, Open<'_>> {
+pub(crate) fn date_order(dates: &Dates, evidence: [Conventions; 2]) -> Result<Option<DateOrder>, Open<'_>> {
     let possible = possible_orders(dates);
     let mut misfits: Vec<&Example> = dates.misfit[..2].iter().flatten().collect();
     misfits.sort_by_key(|example| example.line);
@@ -122,6 +126,6 @@ fn flag(order: DateOrder) -> &'static str {
     ["dmy", "mdy", "ymd"][order as usize]
 }
 
-pub(super) fn meaning(order: DateOrder) -> &'static str {
+pub(crate) fn meaning(order: DateOrder) -> &'static str {
     ["day first", "month first", "year first"][order as usize]
 }
