@@ -13,7 +13,7 @@ use std::io;
 use std::path::PathBuf;
 
 pub(crate) use binary::element_bytes;
-pub(crate) use load::{ColumnPlan, parse_cell, read_schema};
+pub(crate) use load::{ColumnPlan, read_schema};
 pub(crate) use save::write_exactly;
 use tickwell_script_value::{Call, Error, Library, Result, Text};
 

@@ -9,7 +9,6 @@ mod infer;
 mod plan;
 mod reader;
 
-pub use cells::parse_cell;
 pub use plan::{ColumnPlan, read_schema};
 use reader::{Request, TextFile};
 use tickwell_formats::rows::RowOptions;

@@ -7,7 +7,6 @@ use tickwell_script_value::{
 
 use super::{parse, write_list, write_scalar, write_string};
 use crate::apply::bytes_argument;
-use crate::files::parse_cell;
 
 const ARRAY: ([char; 2], &str) = (['[', ']'], ",");
 
@@ -131,10 +130,11 @@ fn read_elements(json: &Json, Declared { ty, array }: Declared) -> Result<Vector
 }
 
 fn read_scalar(json: &Json, ty: Type) -> Result<Scalar> {
-    match json {
-        Json::Null => Ok(Scalar::null(ty)),
-        Json::String(text) => parse_cell(text, ty),
-        Json::Bool(_) | Json::Number(_) => parse_cell(&json.to_string(), ty),
+    let read = match json {
+        Json::Null => Some(Scalar::null(ty)),
+        Json::String(text) => Scalar::parse(ty, text),
+        Json::Bool(_) | Json::Number(_) => Scalar::parse(ty, &json.to_string()),
         _ => bail!("expected a value of type {ty}, not an array or an object"),
-    }
+    };
+    read.ok_or_else(|| invalid!("{json} does not fit the type {ty}"))
 }

@@ -2,7 +2,7 @@
 
 use tickwell_formats::rows::{Field, Spelling, shown};
 use tickwell_script_value::{
-    Category, NULL_INT, Ragged, Result, Scalar, Symbols, Text, Type, Vector, decimal, invalid, temporal,
+    Category, NULL_INT, Ragged, Result, Scalar, Symbols, Text, Type, Vector, decimal, temporal,
 };
 
 use super::plan::{Accepts, ColumnPlan};
@@ -26,17 +26,6 @@ impl Misfit {
             _ => format!("{} does not fit the type {}", self.text, plan.declared),
         }
     }
-}
-
-/// One value, as a file of the type `ty` would hold it.
-pub fn parse_cell(text: &str, ty: Type) -> Result<Scalar> {
-    thread_local! {
-        static PLAN: std::cell::RefCell<ColumnPlan> = ColumnPlan::new("", Type::Void.into()).into();
-    }
-    PLAN.with_borrow_mut(|plan| {
-        plan.declared = ty.into();
-        plan.read_texts(&[text]).map(|read| read.scalar(0)).map_err(|misfit| invalid!("{} is not a {ty}", misfit.text))
-    })
 }
 
 /// Digits with at most a minus, a point and an exponent. `007` is not plain, since it may be a code.
@@ -113,12 +102,7 @@ impl ColumnPlan {
                 let read = |text: &str| decimal::fit(ty, decimal::parse(self.number(text, scratch)?, ty.scale())?).ok();
                 self.each(fields, Scalar::null(ty), read).map(scalars)
             }
-            _ => {
-                let is_zero = |text: &str| text.bytes().all(|byte| b"0.:-".contains(&byte));
-                let read =
-                    |text: &str| Scalar::from(text).cast(ty).ok().filter(|read| !read.is_null() || is_zero(text));
-                self.each(fields, Scalar::null(ty), read).map(scalars)
-            }
+            _ => self.each(fields, Scalar::null(ty), |text| Scalar::parse(ty, text)).map(scalars),
         }
     }
 
