@@ -157,8 +157,11 @@ fn decimal_multiply(call: &mut Call) -> Result<Value> {
         crate::memory::admit(len, size_of::<Option<i128>>())?;
         let products = (0..len).map(|at| match (parts(&x, at), parts(&y, at)) {
             (Some(x), Some(y)) => {
+                // The digits beyond the scale are cut off, not rounded.
                 let product =
-                    x.0.checked_mul(y.0).and_then(|digits| decimal::rescale((digits, exact as u8), scale as u8));
+                    x.0.checked_mul(y.0)
+                        .zip(decimal::power_of_ten((exact - scale) as u8))
+                        .map(|(digits, unit)| digits / unit);
                 product.map(Some).ok_or_else(|| decimal::overflow(Type::Decimal128(scale as u8)))
             }
             _ => Ok(None),

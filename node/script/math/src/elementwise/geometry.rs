@@ -5,7 +5,8 @@ use crate::{
     Body, Call, Library, NULL_INT, NULL_REAL, Result, Scalar, Type, Value, Vector, check, ensure, memory, shape,
 };
 
-const EARTH_RADIUS_M: f64 = 6_371_000.0;
+/// The mean radius that DolphinDB's distances imply.
+const EARTH_RADIUS_M: f64 = 6_371_004.0;
 
 type Point = (f64, f64);
 
