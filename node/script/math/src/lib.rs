@@ -6,6 +6,7 @@ mod calculus;
 mod distribution;
 mod elementwise;
 mod finance;
+mod forecast;
 mod input;
 mod interpolation;
 mod linalg;
@@ -35,6 +36,7 @@ pub fn register(library: &mut Library) {
     statistics::register(library);
     regression::register(library);
     models::register(library);
+    forecast::register(library);
     interpolation::register(library);
     calculus::register(library);
     minimize::register(library);

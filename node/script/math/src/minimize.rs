@@ -12,7 +12,7 @@ mod summary;
 use descent::{Bfgs, LimitedBfgs, NewtonCg};
 use evolution::Evolution;
 use line_search::Wolfe;
-pub use method::Method;
+pub use method::{Method, smooth_minimum};
 use problem::{Bounds, DIFFERENCE_STEP, Field, Problem};
 use sequential::{Constraint, Sequential};
 

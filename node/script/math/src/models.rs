@@ -7,6 +7,7 @@ mod ensemble;
 mod kernel;
 mod mixture;
 mod neighbors;
+mod saved;
 mod tree;
 
 use tickwell_script_value::Error;
@@ -33,6 +34,7 @@ pub fn register(library: &mut Library) {
     kernel::register(library);
     mixture::register(library);
     neighbors::register(library);
+    saved::register(library);
 }
 
 /// A model's dictionary: its name, its own fields, and the function that predicts with it.

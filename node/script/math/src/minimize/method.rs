@@ -61,3 +61,10 @@ impl Method {
         Ok((minimum.at.x, summary))
     }
 }
+
+/// The lowest point near `start` of a smooth objective of size about 1, and the iterations it took.
+pub fn smooth_minimum(objective: Objective, start: Vec<f64>, max_iterations: usize) -> Result<(Vec<f64>, usize)> {
+    let problem = Problem::new(objective, Bounds::free(start.len()));
+    let (minimum, _) = Bfgs { gradient_tolerance: 1e-6, ..Bfgs::limited(max_iterations) }.minimize(&problem, start)?;
+    Ok((minimum.at.x, minimum.iterations))
+}
