@@ -149,6 +149,7 @@ impl Instance {
                     Vector::tuple(copy_all(items)?).with_flavor(vector.flavor()).into()
                 }
                 (Value::Dict(dict), _) if dict.value_type() == Type::Any => {
+                    let dict = dict.copy();
                     let values = Vector::tuple(copy_all(&dict.values().iter().collect::<Vec<_>>())?);
                     Dict::from_vectors(&dict.keys(), &values, dict.is_ordered())?.into()
                 }

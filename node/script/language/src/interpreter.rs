@@ -2,26 +2,25 @@
 
 mod assign;
 mod call;
+mod context;
 mod evaluate;
 mod execute;
 mod failure;
 mod index;
 mod invoke;
+mod lend;
 mod names;
 mod quote;
 mod transaction;
 
 use std::any::Any;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use tickwell_script_value::{
-    Call, Context, Error, ErrorKind, Frame, Function, Result, Value, cancel, display, ensure, invalid,
-};
+use tickwell_script_value::{Call, Context, Error, Frame, Function, Result, Value, cancel, display, invalid};
 
 use self::execute::Flow;
 use self::failure::Failure;
@@ -31,7 +30,7 @@ use crate::lexer::{Token, TokenKind};
 use crate::parser::Parser;
 use crate::session::Session;
 use crate::variables::{Slot, Variable};
-use crate::{Code, Environment, Instance, stack};
+use crate::{Environment, Instance, stack};
 
 /// The columns that a query puts in front of the variables.
 pub trait Columns: Send + Sync {
@@ -65,6 +64,8 @@ pub struct Interpreter {
     running: Activation,
     calls: usize,
     depth: usize,
+    /// Whether this thread is already inside [`Self::enter`].
+    entered: bool,
     failure: Option<Failure>,
     transaction: Option<Transaction>,
     cancelled: Arc<AtomicBool>,
@@ -85,6 +86,7 @@ impl Interpreter {
             running: Activation::default(),
             calls: 0,
             depth: 0,
+            entered: false,
             failure: None,
             transaction: None,
             cancelled: Arc::default(),
@@ -190,8 +192,17 @@ impl Interpreter {
         self.names.map_reduces.get(name).cloned()
     }
 
+    /// Forgets the functions and queries that were under way. For use after a panic has been caught.
+    pub fn reset(&mut self) {
+        (self.slots, self.scopes, self.running) = Default::default();
+        (self.calls, self.depth, self.entered, self.failure, self.transaction) = Default::default();
+    }
+
     /// Runs a script. Returns the value of its last statement, if that is an expression.
     pub fn run(&mut self, script: &str) -> Result<Value> {
+        if !self.entered {
+            self.names.variables.compact();
+        }
         self.enter(|interpreter| {
             let outer = interpreter.activate(None);
             let result = interpreter.run_segments(script);
@@ -228,7 +239,12 @@ impl Interpreter {
 
     /// Every way into the interpreter goes through here, so that its work can be cancelled and its depth is bounded.
     fn enter<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        cancel::scope(Some(self.cancelled.clone()), || self.deeper(work))
+        if std::mem::replace(&mut self.entered, true) {
+            return self.deeper(work);
+        }
+        let result = cancel::scope(Some(self.cancelled.clone()), || self.deeper(work));
+        self.entered = false;
+        result
     }
 
     #[inline]
@@ -286,58 +302,4 @@ impl Interpreter {
 #[cold]
 fn too_deep() -> Error {
     invalid!("The recursion is too deep (the limit is {} calls)", stack::MAX_CALLS)
-}
-
-impl Context for Interpreter {
-    fn call(&mut self, function: &Function, args: &mut [Value]) -> Result<Value> {
-        if self.depth > 0 && cancel::current().is_some() {
-            return self.invoke(function, args, &[]);
-        }
-        self.enter(|interpreter| {
-            interpreter.invoke(function, args, &[]).map_err(|error| interpreter.locate(error, None))
-        })
-    }
-
-    fn function(&mut self, name: &str) -> Result<Function> {
-        self.names.environment.library.function(name).map_or_else(|| self.find_function(name), Ok)
-    }
-
-    fn eval(&mut self, code: &Value, columns: Option<&Frame>) -> Result<Value> {
-        let expression = Code::of(code).ok_or_else(|| invalid!("expected quoted code, not {}", code.type_name()))?;
-        ensure!(self.calls < stack::MAX_CALLS, "{}", too_deep());
-        self.calls += 1;
-        let result = match columns {
-            Some(frame) => self.evaluate_in(expression, Arc::new(frame.clone())),
-            None => self.evaluate(expression),
-        };
-        self.calls -= 1;
-        result
-    }
-
-    fn variable(&mut self, name: &str) -> Result<Option<Value>> {
-        Self::variable(self, name)
-            .or_else(|| self.names.environment.shared(name))
-            .map(|value| self.enlist(value))
-            .transpose()
-    }
-
-    fn detach(&mut self) -> Result<Box<dyn Context + Send>> {
-        Ok(Box::new(self.fork()))
-    }
-
-    fn print(&mut self, line: &str) -> Result<()> {
-        if let Some(printer) = &self.printer {
-            printer.lock()(line);
-        }
-        Ok(())
-    }
-
-    fn random(&mut self) -> Result<&mut StdRng> {
-        Ok(self.random.get_or_insert_with(|| StdRng::seed_from_u64(rand::random())))
-    }
-
-    fn file(&mut self, path: &str) -> Result<PathBuf> {
-        let forbidden = || Error::new(ErrorKind::Forbidden, "this session may not use the server's files");
-        self.files_allowed.then(|| PathBuf::from(path)).ok_or_else(forbidden)
-    }
 }

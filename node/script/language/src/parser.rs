@@ -6,6 +6,8 @@ mod class;
 mod definition;
 mod expression;
 mod literal;
+mod lookahead;
+mod module;
 mod names;
 mod operand;
 mod postfix;

@@ -1,6 +1,7 @@
 //! A function as script text, for another node or a later run to define.
 
 use std::fmt::Write;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -49,7 +50,10 @@ impl Interpreter {
             "{text}module {prefix}\ndef make({}) {{ return {expression} }}\n{prefix}::make",
             parameters.join(", ")
         );
-        Ok(Portable { source, arguments })
+        // Equal functions get equal names, so importing one many times defines it once.
+        let mut hasher = DefaultHasher::new();
+        source.replace(&prefix, "").hash(&mut hasher);
+        Ok(Portable { source: source.replace(&prefix, &format!("{MODULE_PREFIX}{:016x}", hasher.finish())), arguments })
     }
 
     /// The reverse of [`Self::export`]. The session's own functions and variables stay as they are.

@@ -67,38 +67,50 @@ pub struct Variable {
 
 /// A session's variables. A name keeps its position even when it is undefined, since parsed code refers to that.
 #[derive(Default)]
-pub struct Variables(IndexMap<Arc<str>, Variable, foldhash::fast::RandomState>);
+pub struct Variables {
+    all: IndexMap<Arc<str>, Variable, foldhash::fast::RandomState>,
+    /// How many there were after the last compaction.
+    kept: usize,
+}
 
 impl Variables {
     pub fn slot(&self, name: &str) -> Option<usize> {
-        self.0.get_index_of(name)
+        self.all.get_index_of(name)
     }
 
     pub fn allocate(&mut self, name: &str) -> usize {
-        self.slot(name).unwrap_or_else(|| self.0.insert_full(name.into(), Variable::default()).0)
+        self.slot(name).unwrap_or_else(|| self.all.insert_full(name.into(), Variable::default()).0)
     }
 
     /// The slot of a variable that has a value.
     pub fn get(&self, name: &str) -> Option<&Slot> {
-        self.0.get(name).map(|variable| &variable.slot).filter(|slot| !matches!(slot, Slot::Empty))
+        self.all.get(name).map(|variable| &variable.slot).filter(|slot| !matches!(slot, Slot::Empty))
+    }
+
+    /// Frees the positions of undefined variables once there may be many. No script may be running.
+    pub fn compact(&mut self) {
+        if self.all.len() > 2 * self.kept + 256 {
+            self.all.retain(|_, variable| !matches!(variable.slot, Slot::Empty));
+            self.kept = self.all.len();
+        }
     }
 
     #[inline]
     pub fn at(&mut self, position: usize) -> &mut Variable {
-        &mut self.0[position]
+        &mut self.all[position]
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Arc<str>, &Slot)> {
-        self.0.iter().map(|(name, variable)| (name, &variable.slot))
+        self.all.iter().map(|(name, variable)| (name, &variable.slot))
     }
 
     pub fn remove(&mut self, name: &str) {
-        if let Some(variable) = self.0.get_mut(name) {
+        if let Some(variable) = self.all.get_mut(name) {
             *variable = Variable::default();
         }
     }
 
     pub fn clear(&mut self) {
-        self.0.values_mut().for_each(|variable| *variable = Variable::default());
+        self.all.values_mut().for_each(|variable| *variable = Variable::default());
     }
 }

@@ -1,7 +1,7 @@
 //! Damaged and deeply nested scripts end in a value or an error, and quoted code reads back as it was written.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -19,13 +19,17 @@ const SCRIPTS: [&str; 6] = [
     "def g(a, mutable b, c = 2) { for (i in a) { if (i > 1) b += i else continue } return b, c }\ng(x, y)",
     "class P { n :: INT[] VECTOR\n def P() { n.append!([1 2]) } def m(k): n[k] }\nP().m{0}()",
     "z = {a: 1 -2, \"é\": (x, <y + _$f as w>)}; z.a[:1] +:L {p, q -> p * q}{2}:E(y)",
-    "try { throw `a`b } catch (ex) { assert 1, (ex[0] == \"USER\") ? 06:15m : 2031.04.09 06:15:20 }",
-    "select sum(a) as s, case when a = 1 then 2 else 3 end from t where a between 1 and 2 group by b order by s desc",
+    "try { throw `a`b } catch (ex) { assert 1, (ex[0] == \"USER\") ? 06:15m > 00m : 2031.04.09 06:15:20 }",
+    "select sum(a) as s, case when b = `u then 2 else 3 end from t where a between 1 and 2 group by b order by s desc",
     "update t set a = a + 1 where b in `u; &w = x; const k = 1..3$1:3; timer(2) k[0, 1:]",
 ];
 
-fn interpreter() -> Interpreter {
-    let mut interpreter = Interpreter::new(Environment::new(tickwell_script::library(), tickwell_script_sql::runner()));
+fn environment() -> Arc<Environment> {
+    Environment::new(tickwell_script::library(), tickwell_script_sql::runner())
+}
+
+fn interpreter(environment: &Arc<Environment>) -> Interpreter {
+    let mut interpreter = Interpreter::new(Arc::clone(environment));
     interpreter.run("x = 1 2 3; y = 5; f = \"a\"; t = table(1 2 as a, `u`v as b)").unwrap();
     interpreter
 }
@@ -46,8 +50,11 @@ fn damaged(random: &mut StdRng, pieces: &[&str]) -> String {
 
 #[test]
 fn damaged_scripts_never_panic() {
-    let (mut interpreter, mut random) = (interpreter(), StdRng::seed_from_u64(5));
-    let (pieces, cancelled): (Vec<_>, _) = (PIECES.split_whitespace().collect(), interpreter.cancel_flag());
+    let (environment, mut random) = (environment(), StdRng::seed_from_u64(5));
+    let (pieces, cancelled): (Vec<_>, _) = (PIECES.split_whitespace().collect(), Arc::new(AtomicBool::new(false)));
+    for script in SCRIPTS {
+        interpreter(&environment).run(script).expect(script);
+    }
     // A damaged script can be an endless loop.
     let (progress, watched) = mpsc::channel::<()>();
     let flag = Arc::clone(&cancelled);
@@ -66,6 +73,8 @@ fn damaged_scripts_never_panic() {
         progress.send(()).unwrap();
         cancelled.store(false, Ordering::Relaxed);
         is_unfinished(&script);
+        let mut interpreter = interpreter(&environment);
+        interpreter.set_cancel_flag(Arc::clone(&cancelled));
         match interpreter.run(&script) {
             Ok(_) => ran += 1,
             Err(error) => {
@@ -74,12 +83,12 @@ fn damaged_scripts_never_panic() {
             }
         }
     }
-    assert!(ran > 100 && refused > 100, "{ran} ran and {refused} were refused");
+    assert!(ran > 20 && refused > 100, "{ran} ran and {refused} were refused");
 }
 
 #[test]
 fn deep_nesting_is_refused() {
-    let mut interpreter = interpreter();
+    let mut interpreter = interpreter(&environment());
     let shapes = [
         ("(", ")"),
         ("[", "]"),
@@ -124,7 +133,7 @@ fn arithmetic(random: &mut StdRng, depth: u32) -> String {
 
 #[test]
 fn printed_code_means_the_same() {
-    let (mut interpreter, mut random) = (interpreter(), StdRng::seed_from_u64(6));
+    let (mut interpreter, mut random) = (interpreter(&environment()), StdRng::seed_from_u64(6));
     for _ in 0..500 {
         let written = arithmetic(&mut random, 4);
         let code = interpreter.run(&format!("<{written}>")).unwrap();

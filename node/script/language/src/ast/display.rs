@@ -25,8 +25,13 @@ impl Expr {
             Self::Binary(operator, ..) => operator.precedence(),
             Self::Chain(..) => Operator::COMPARISON,
             Self::Unary(..) => Operator::UNARY,
+            Self::Call(call)
+                if call.style == CallStyle::Prefix
+                    || self.function_name() == Some("at") && call.style == CallStyle::Infix =>
+            {
+                0
+            }
             Self::Call(call) if call.style == CallStyle::Infix => Operator::COMPARISON,
-            Self::Call(call) if call.style == CallStyle::Prefix => 0,
             Self::Ternary(_) | Self::Alias(..) | Self::Sql(_) => 0,
             _ => TIGHTEST,
         }
@@ -65,7 +70,7 @@ impl Expr {
                 write_name(f, member)
             }
             Self::List(items) => write!(f, "[{}]", Listed(items)),
-            Self::Tuple(items) | Self::Columns(items) if items.len() == 1 => write!(f, "({},)", items[0]),
+            Self::Tuple(items) | Self::Columns(items) if items.len() == 1 => write!(f, "enlist({})", items[0]),
             Self::Tuple(items) | Self::Columns(items) => write!(f, "({})", Listed(items)),
             Self::Dictionary(entries) => {
                 let entries: Vec<_> = entries.iter().map(|(key, value)| format!("{key}: {value}")).collect();
@@ -108,7 +113,7 @@ fn write_name(f: &mut Formatter<'_>, name: &str) -> fmt::Result {
 fn write_call(f: &mut Formatter<'_>, call: &CallExpr) -> fmt::Result {
     let callee = Operand(&call.callee, TIGHTEST);
     match (call.style, &call.arguments[..]) {
-        (CallStyle::Infix, [left, right]) => {
+        (CallStyle::Infix, [left, right]) if call.callee.as_name().and_then(Operator::from_function).is_none() => {
             let [left, right] = [left, right].map(|argument| Operand(&argument.value, Operator::INFIX_CALL + 1));
             write!(f, "{left} {callee} {right}")
         }

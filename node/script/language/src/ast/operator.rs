@@ -48,7 +48,7 @@ operators! {
     Mod "%" "mod" 10,
     Cast "$" "cast" 10,
     Join "<-" "join" 10,
-    Pair ":" "pair" 15,
+    Pair ":" "pair" 17,
     Seq ".." "seq" 15,
     EachAt "@" "eachAt" 16,
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use tickwell_script_value::{Param, Value};
 
 use super::{Expr, Name, Operator};
@@ -65,7 +66,8 @@ pub struct Definition {
     pub signature: Vec<Param>,
     /// The name and slot of each variable that it closes over.
     pub captures: Vec<(Arc<str>, usize)>,
-    pub slots: usize,
+    /// The slot of each variable, parameters and captures included.
+    pub slots: HashMap<Arc<str>, usize>,
     pub body: Vec<Statement>,
     /// Defined with `defg`.
     pub aggregate: bool,

@@ -16,6 +16,7 @@ pub fn register(library: &mut Library) {
         instance.set(instance.class.position(&call.text(1)?)?, call.arg(2).clone())?;
         Ok(Value::Nothing)
     });
+    library.add("deepCopy(obj)", |call| Instance::deep_copy(call.arg(0)));
     library.add("attributeNames(obj)", |call| Ok(names(&*class(call)?).into()));
     library.add("attributeValues(obj)", |call| {
         Ok(Dict::record(call.object::<Instance>(0, INSTANCE)?.attributes()).into())

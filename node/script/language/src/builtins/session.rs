@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tickwell_script_value::{Call, Error, Form, Frame, Function, Library, Result, Type, Value, Vector, bail, ensure};
 
+use crate::variables::Slot;
 use crate::{Interpreter, code, function, portable};
 
 /// The constants `VAR`, `SHARED` and `DEF`.
@@ -48,8 +49,9 @@ fn namespace(call: &Call) -> Result<Namespace> {
 fn undefine(call: &mut Call) -> Result<Value> {
     let (namespace, everything) = (namespace(call)?, !call.given(1));
     let names = if function::name_of(call.arg(0)) == Some("all") { None } else { Some(call.texts(0)?) };
-    let session = &mut Interpreter::of(call)?.names;
+    let interpreter = Interpreter::of(call)?;
     let Some(names) = names else {
+        let session = &mut interpreter.names;
         if namespace == Namespace::Variables {
             session.variables.clear();
         }
@@ -65,9 +67,12 @@ fn undefine(call: &mut Call) -> Result<Value> {
     };
     for name in names {
         match namespace {
-            Namespace::Variables => session.variables.remove(&name),
-            Namespace::Shared => drop(session.environment.unshare(&name)),
-            Namespace::Functions => drop(session.functions.remove(name.as_str())),
+            Namespace::Variables => match interpreter.local(&name) {
+                Some(slot) => *slot = Slot::Empty,
+                None => interpreter.remove_variable(&name),
+            },
+            Namespace::Shared => drop(interpreter.environment().unshare(&name)),
+            Namespace::Functions => drop(interpreter.names.functions.remove(name.as_str())),
         }
     }
     Ok(Value::Nothing)
@@ -77,7 +82,10 @@ fn defined(call: &mut Call) -> Result<Value> {
     let (namespace, names, single) = (namespace(call)?, call.texts(0)?, matches!(call.arg(0), Value::Scalar(_)));
     let interpreter = Interpreter::of(call)?;
     let answers = Vector::from_bools(names.iter().map(|name| match namespace {
-        Namespace::Variables => interpreter.names.variables.get(name).is_some(),
+        Namespace::Variables => match interpreter.local(name) {
+            Some(slot) => !matches!(slot, Slot::Empty),
+            None => interpreter.names.variables.get(name).is_some(),
+        },
         Namespace::Shared => interpreter.environment().shared(name).is_some(),
         Namespace::Functions => interpreter.find_function(name).is_ok(),
     }));

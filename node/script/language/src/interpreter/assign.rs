@@ -1,30 +1,27 @@
-//! Assigns to variables and their elements, and lends a variable's value to whatever changes it in place.
+//! Assigns to variables and their elements.
 
-use tickwell_script_value::{Error, Result, Type, Value, bail, ensure, index};
+use tickwell_script_value::{Error, Result, TableKind, Value, bail, ensure, index};
 
 use super::Interpreter;
+use super::lend::{is_flat, lend_element};
 use crate::ast::{Assignment, Binding, Expr, Name, Operator, Target};
 use crate::errors;
 use crate::higher::Items;
 use crate::variables::{Link, Slot};
 
-/// Whether a clone of the value is the same object, so that changing it needs no variable.
-pub(super) fn is_handle(value: &Value) -> bool {
-    matches!(value, Value::Set(_) | Value::Dict(_) | Value::Table(_) | Value::Object(_) | Value::Function(_))
-}
-
 impl Interpreter {
     pub(super) fn assign(&mut self, assignment: &Assignment) -> Result<()> {
-        if let (true, [target], Expr::Name(source)) =
-            (assignment.by_reference, &assignment.targets[..], &assignment.value)
+        if let ([target], Some(source)) = (&assignment.targets[..], referent(assignment))
             && let Some(link) = self.link(source)
         {
             return self.fill_slot(&target.name, Slot::Linked(link));
         }
         let value = match (self.value_of(&assignment.value)?, &assignment.value) {
-            // Assigning a variable copies it. Tables, and what is shared between sessions, stay one object.
-            (value @ (Value::Dict(_) | Value::Set(_)), Expr::Name(source))
-                if matches!(source.variable, Binding::Local(_) | Binding::Session(_)) && !assignment.by_reference =>
+            // Assigning a variable copies it. What is shared between sessions stays one object.
+            (value, Expr::Name(source))
+                if is_private(&value)
+                    && matches!(source.variable, Binding::Local(_) | Binding::Session(_))
+                    && !assignment.by_reference =>
             {
                 value.copy()
             }
@@ -64,7 +61,7 @@ impl Interpreter {
     }
 
     #[inline]
-    fn fill_slot(&mut self, name: &Name, contents: Slot) -> Result<()> {
+    pub(super) fn fill_slot(&mut self, name: &Name, contents: Slot) -> Result<()> {
         self.check_mutable(name)?;
         let Some(slot) = self.slot(name) else { bail!("{} can't be assigned to here", name.text) };
         *slot = contents;
@@ -111,7 +108,8 @@ impl Interpreter {
         }
         self.work_out(object, indexes)?;
         if !rest.is_empty() {
-            return lend_element(object, indexes, |inner| {
+            let simple = matches!(rest, [last] if last.iter().all(is_flat)) && is_flat(&value);
+            return lend_element(object, indexes, simple, |inner| {
                 self.deeper(|this| this.store_inside(inner, rest, operator, value))
             });
         }
@@ -121,65 +119,28 @@ impl Interpreter {
         };
         index::set(object, indexes, value)
     }
-
-    /// Lets `change` edit a variable's value. The value leaves the variable meanwhile, so that a vector has one owner
-    /// and is not copied.
-    pub(super) fn lend<T>(
-        &mut self,
-        name: &Name,
-        change: impl FnOnce(&mut Self, &mut Value) -> Result<T>,
-    ) -> Result<T> {
-        self.check_mutable(name)?;
-        if let (Binding::Attribute(position), Some(receiver)) = (&name.variable, self.receiver().cloned()) {
-            let instance = crate::Instance::of(&receiver)?;
-            let mut value = instance.get(*position);
-            if !is_handle(&value) {
-                instance.replace(*position, Value::NULL);
-            }
-            let result = change(self, &mut value);
-            instance.replace(*position, value);
-            return result;
-        }
-        match self.slot(name) {
-            Some(Slot::Own(held)) if !is_handle(held) => {
-                let mut value = std::mem::take(held);
-                let result = change(self, &mut value);
-                self.fill_slot(name, Slot::Own(value)).and(result)
-            }
-            Some(Slot::Linked(link)) if !is_handle(&link.get()?) => {
-                let link = link.clone();
-                let held = link.hold()?;
-                let mut value = held.take();
-                let result = change(self, &mut value);
-                held.replace(value);
-                result
-            }
-            _ => {
-                let mut value = self.read(name)?;
-                change(self, &mut value)
-            }
-        }
-    }
 }
 
-/// As [`Interpreter::lend`], for an element.
-pub(super) fn lend_element<T>(
-    object: &mut Value,
-    indexes: &[Value],
-    change: impl FnOnce(&mut Value) -> Result<T>,
-) -> Result<T> {
-    let mut inner = index::get(object, indexes)?;
-    if is_handle(&inner) && object.ty() == Type::Any {
-        return change(&mut inner);
+/// The variable that `&x = y` or `x = asis(y)` refers to.
+fn referent(assignment: &Assignment) -> Option<&Name> {
+    let whole = || {
+        assignment.operator.is_none()
+            && assignment
+                .targets
+                .iter()
+                .all(|target| target.path.is_empty() && !matches!(target.name.variable, Binding::Attribute(_)))
+    };
+    let source = match &assignment.value {
+        Expr::Call(call) if assignment.value.function_name() == Some("asis") => &call.arguments.first()?.value,
+        other if assignment.by_reference => other,
+        _ => return None,
+    };
+    if let Expr::Name(name) = source { whole().then_some(name) } else { None }
+}
+
+fn is_private(value: &Value) -> bool {
+    match value {
+        Value::Table(table) => table.name().is_empty() && table.kind() != TableKind::Stream,
+        other => matches!(other, Value::Dict(_) | Value::Set(_)),
     }
-    // A dictionary may be in use on another thread, which must never find a hole in it.
-    let vacated = matches!((&*object, indexes), (Value::Vector(_), [Value::Scalar(_)])) && object.ty() == Type::Any;
-    if vacated {
-        index::set(object, indexes, Value::NULL)?;
-    }
-    let result = change(&mut inner);
-    if vacated || result.is_ok() {
-        index::set(object, indexes, inner)?;
-    }
-    result
 }

@@ -3,8 +3,8 @@
 use tickwell_script_value::{Context, Function, Kind, Result, Text, Type, Value, bail, ensure, invalid, suggestion};
 
 use super::Interpreter;
-use super::assign::{is_handle, lend_element};
-use crate::ast::{Argument, CallExpr, CallStyle, Expr, Name};
+use super::lend::is_handle;
+use crate::ast::{Argument, CallExpr, CallStyle, Expr};
 use crate::function::{Bound, Partial};
 use crate::{Instance, higher};
 
@@ -14,13 +14,13 @@ struct Arranged<'a> {
     written: Written<'a>,
 }
 
-enum Written<'a> {
+pub(super) enum Written<'a> {
     InOrder(&'a [Argument]),
     Reordered(Vec<Option<&'a Expr>>),
 }
 
 impl<'a> Written<'a> {
-    fn get(&self, position: usize) -> Option<&'a Expr> {
+    pub(super) fn get(&self, position: usize) -> Option<&'a Expr> {
         match self {
             Self::InOrder(arguments) => arguments.get(position).map(|argument| &argument.value),
             Self::Reordered(expressions) => *expressions.get(position)?,
@@ -190,74 +190,6 @@ impl Interpreter {
         self.invoke(&remote_run, &mut values, &[])
     }
 
-    /// Calls with each mutable argument from `from` on taken out of its variable, to which it returns afterwards.
-    fn call_lending(
-        &mut self,
-        function: &Function,
-        values: &mut [Value],
-        labels: &[Option<Text>],
-        written: &Written<'_>,
-        from: usize,
-    ) -> Result<Value> {
-        let mut mutable = function.params().iter().zip(&*values).enumerate().skip(from);
-        let Some((position, _)) = mutable.find(|(_, (param, value))| param.mutable && !is_handle(value)) else {
-            return self.invoke(function, values, labels);
-        };
-        let place = written.get(position).and_then(|expression| self.place(expression, &values[position]));
-        let Some((name, index)) = place else {
-            return self.call_lending(function, values, labels, written, position + 1);
-        };
-        values[position] = Value::Nothing;
-        self.lend(name, |this, variable| {
-            let mut call = |value: &mut Value| {
-                std::mem::swap(value, &mut values[position]);
-                let result = this.deeper(|this| this.call_lending(function, values, labels, written, position + 1));
-                std::mem::swap(value, &mut values[position]);
-                result
-            };
-            match index {
-                Some(index) => lend_element(variable, &[index], call),
-                None => call(variable),
-            }
-        })
-    }
-
-    /// The variable, or the element of a tuple or dictionary in a variable, that `value` was read from.
-    /// In `v.append!(1).append!(2)` that is `v` both times.
-    fn place<'a>(&mut self, expression: &'a Expr, value: &Value) -> Option<(&'a Name, Option<Value>)> {
-        let (name, index) = match expression {
-            Expr::Name(name) if !self.in_query() => return Some((name, None)),
-            Expr::Name(name) => (name, None),
-            Expr::Member(object, key) => (self.container(object)?, Some(Value::from(&**key))),
-            Expr::Index(object, indexes) => match &indexes[..] {
-                // Only these can be evaluated a second time without effect.
-                [index] if is_plain(index) => (self.container(object)?, Some(self.value_of(index).ok()?)),
-                _ => return None,
-            },
-            Expr::Call(call) if expression.function_name()?.ends_with('!') => {
-                let first = &call.arguments.first()?.value;
-                crate::stack::deeper(|| self.place(first, value))?
-            }
-            _ => return None,
-        };
-        let variable = self.variable_of(name).ok()??;
-        let held = match &index {
-            Some(index) => tickwell_script_value::index::get(&variable, std::slice::from_ref(index)).ok()?,
-            None => variable,
-        };
-        let same = match (&held, value) {
-            (Value::Vector(held), Value::Vector(value)) => held.same(value),
-            (Value::Matrix(held), Value::Matrix(value)) => held.values().same(value.values()),
-            _ => false,
-        };
-        same.then_some((name, index))
-    }
-
-    fn container<'a>(&mut self, object: &'a Expr) -> Option<&'a Name> {
-        let Expr::Name(name) = object else { return None };
-        (self.variable_of(name).ok()??.ty() == Type::Any).then_some(name)
-    }
-
     pub(super) fn partial(&mut self, call: &CallExpr) -> Result<Value> {
         let (callee, arguments, first) = self.target(call)?;
         let Value::Function(function) = callee else { bail!("{} can't be partially applied", callee.type_name()) };
@@ -277,13 +209,6 @@ impl Interpreter {
         let bound = bound.collect();
         Partial::of(function, bound, labels).map(Value::from)
     }
-}
-
-fn is_plain(expression: &Expr) -> bool {
-    let mut plain =
-        matches!(expression, Expr::Constant(_) | Expr::Name(_) | Expr::Binary(..) | Expr::Index(..) | Expr::Member(..));
-    expression.children(&mut |child| plain = plain && is_plain(child));
-    plain
 }
 
 /// The names of a list's items, between commas.

@@ -70,7 +70,7 @@ impl Interpreter {
         self.slots.extend(user.receiver.clone().map(Slot::Own));
         let first = self.slots.len();
         self.slots.extend(args.iter_mut().map(|argument| Slot::Own(std::mem::take(argument))));
-        self.slots.resize_with(self.running.first_slot + definition.slots, Slot::default);
+        self.slots.resize_with(self.running.first_slot + definition.slots.len(), Slot::default);
         for ((_, slot), value) in definition.captures.iter().zip(&user.captured) {
             self.slots[self.running.first_slot + slot] = Slot::Own(value.clone());
         }

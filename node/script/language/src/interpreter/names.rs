@@ -21,6 +21,12 @@ impl Interpreter {
         }
     }
 
+    /// The slot of the running function's variable of this name.
+    pub(crate) fn local(&mut self, name: &str) -> Option<&mut Slot> {
+        let slot = self.running.function.as_ref()?.as_defined::<UserFunction>()?.definition.slots.get(name)?;
+        self.slots.get_mut(self.running.first_slot + slot)
+    }
+
     pub(super) fn receiver(&self) -> Option<&Value> {
         self.running.function.as_ref()?.as_defined::<UserFunction>()?.receiver.as_ref()
     }

@@ -76,7 +76,7 @@ fn commit(drafts: &[Draft]) -> Result<()> {
     }
     let conflict = || Error::unavailable("Another session changed a table during the transaction; run it again");
     let replace = |table: &Table, expected: &Frame, new: &Frame| {
-        table.change(|frame| if same(frame, expected) { Ok(*frame = new.clone()) } else { Err(conflict()) })
+        table.change(|frame| same(frame, expected).then(|| frame.clone_from(new)).ok_or_else(conflict))
     };
     for (done, (draft, after)) in changed.iter().enumerate() {
         if let Err(error) = replace(&draft.table, &draft.before, after) {

@@ -97,6 +97,12 @@ impl Parser<'_> {
             method: true,
             ..Header::default()
         };
+        // Only in a constructor does the name of a base class run its constructor, and not make a new instance.
+        let bases: Vec<_> =
+            class.lineage().skip(1).filter(|base| base.constructor.is_some()).map(|base| base.name.clone()).collect();
+        let methods = &mut self.names.class.get_or_insert_default().methods;
+        methods.retain(|method| !bases.contains(method));
+        methods.extend(bases.into_iter().filter(|_| constructs));
         let definition = Arc::new(self.function(header, Self::parameters)?.0);
         if constructs {
             class.constructor = Some(definition);

@@ -130,7 +130,7 @@ impl Parser<'_> {
             signature: parameters.iter().map(signature).collect(),
             parameters,
             captures: scope.captures.iter().map(|(slot, name)| (name.text.clone(), *slot)).collect(),
-            slots: scope.slots.len(),
+            slots: scope.slots,
             body,
             aggregate,
             annotations,

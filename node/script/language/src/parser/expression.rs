@@ -4,20 +4,13 @@ use tickwell_script_value::Result;
 
 use super::names::Role;
 use super::{Mode, Parser};
-use crate::ast::{Adverb, Binding, CallStyle, Expr, Name, Operator, UnaryOperator};
+use crate::ast::{Binding, CallStyle, Expr, Name, Operator, UnaryOperator};
 use crate::lexer::{Token, TokenKind};
-use crate::sql;
 
 /// The precedence of SQL's `not`: between `and` and the comparisons.
 const NEGATION: u8 = 3;
 
-/// Words that are never operands.
-const RESERVED: &[&str] = &[
-    "as", "assert", "break", "catch", "const", "continue", "do", "else", "for", "if", "return", "throw", "timer",
-    "try", "while",
-];
-
-impl<'a> Parser<'a> {
+impl Parser<'_> {
     /// Reads an expression whose operators bind at least as tightly as `least`.
     pub(super) fn binary(&mut self, least: u8) -> Result<Expr> {
         self.nested(|parser| {
@@ -53,7 +46,7 @@ impl<'a> Parser<'a> {
             if precedence >= least {
                 return self.predicate(left).map(Step::Grew);
             }
-        } else if least <= Operator::INFIX_CALL && self.at_infix_function() {
+        } else if least <= infix_precedence(token) && self.at_infix_function() {
             return self.infix_call(left).map(Step::Grew);
         }
         Ok(Step::Done(left))
@@ -138,7 +131,7 @@ impl<'a> Parser<'a> {
 
     fn infix_call(&mut self, left: Expr) -> Result<Expr> {
         // `x at x > 3` selects by the whole condition.
-        let least = if self.token.is_word("at") { 1 } else { Operator::INFIX_CALL + 1 };
+        let least = if self.token.is_word("at") { 1 } else { infix_precedence(self.token) + 1 };
         let mut function = if self.at_symbol("{") { self.primary()? } else { Expr::Name(self.read_name(false)?) };
         if self.at_symbol("{") && !self.token.space_before && !self.at_braced_lambda() {
             function = self.partial(function, None)?;
@@ -225,60 +218,6 @@ impl<'a> Parser<'a> {
         self.is_binary_word(self.token)
     }
 
-    pub(super) fn is_binary_word(&self, token: Token<'a>) -> bool {
-        let next = token.next(self.source);
-        let applied =
-            next.kind == TokenKind::Symbol && matches!(next.text, "(" | "{" | "." | "[") && !next.space_before;
-        matches!(self.role(token.text), Role::Function(2..))
-            && !applied
-            && self.adverb_at(next).is_none()
-            && (self.starts_operand(next) || next.is_symbol("<"))
-    }
-
-    pub(super) fn is_reserved(&self, token: Token<'a>) -> bool {
-        RESERVED.contains(&token.text)
-            || self.mode.sql
-                && (token.is_keyword("as") || token.start == self.token.start && sql::ends_expression(self))
-    }
-
-    /// Whether an operand surely starts at this token, on this line. `-` and `<` are in doubt, and so do not.
-    pub(super) fn starts_operand(&self, token: Token<'a>) -> bool {
-        self.continues(token)
-            && match token.kind {
-                TokenKind::Number | TokenKind::Quoted | TokenKind::Backquoted => true,
-                TokenKind::Word => !self.is_reserved(token),
-                TokenKind::Symbol => matches!(token.text, "(" | "[" | "{" | "!" | "::" | "_$" | "_$$"),
-                TokenKind::End | TokenKind::Unclosed | TokenKind::Invalid => false,
-            }
-    }
-
-    pub(super) fn at_item_end(&self) -> bool {
-        self.token.kind == TokenKind::Symbol && matches!(self.token.text, "," | ")" | "]" | "}")
-    }
-
-    /// Whether the next token is a `>` that closes a quote, because nothing follows that it could compare with.
-    pub(super) fn at_quote_end(&self) -> bool {
-        if !self.mode.quoted || !(self.at_symbol(">") || self.at_symbol(">>")) {
-            return false;
-        }
-        let next = self.peek_at(1);
-        let operand = match next.kind {
-            TokenKind::Word => !next.is_keyword("as") && !self.is_binary_word(next) && self.starts_operand(next),
-            TokenKind::Symbol if next.text == "-" => true,
-            _ => self.starts_operand(next),
-        };
-        next.newline_before || !operand
-    }
-
-    /// The adverb that starts at this token. `0:T` is a pair if there is a variable `T`.
-    pub(super) fn adverb_at(&self, token: Token<'a>) -> Option<(Adverb, Option<char>)> {
-        if !token.is_symbol(":") || !self.continues(token) {
-            return None;
-        }
-        let letters = token.next(self.source);
-        (letters.kind == TokenKind::Word && !letters.space_before).then(|| Adverb::parse(letters.text))?
-    }
-
     pub(super) fn adverbs(&mut self, mut function: Expr) -> Result<Expr> {
         while let Some((adverb, rule)) = self.adverb_at(self.token) {
             self.advance();
@@ -288,28 +227,11 @@ impl<'a> Parser<'a> {
         }
         Ok(function)
     }
+}
 
-    /// The tokens directly inside the brackets that `open` opens, and the closing bracket.
-    pub(super) fn inside(&self, open: Token<'a>) -> impl Iterator<Item = Token<'a>> + use<'a> {
-        let source = self.source;
-        let mut depth = 1usize;
-        std::iter::successors(Some(open.next(source)), move |token| Some(token.next(source)))
-            .map_while(move |token| {
-                let before = depth;
-                match token.text {
-                    _ if before == 0 || token.kind == TokenKind::End => return None,
-                    "(" | "[" | "{" => depth += 1,
-                    ")" | "]" | "}" => depth -= 1,
-                    _ => {}
-                }
-                Some((before == 1).then_some(token))
-            })
-            .flatten()
-    }
-
-    fn bracket_holds_comma(&self, open: Token<'a>) -> bool {
-        self.inside(open).any(|token| token.is_symbol(","))
-    }
+/// An operator's name, as in `x add y`, binds like the operator.
+fn infix_precedence(function: Token<'_>) -> u8 {
+    Operator::from_function(function.text).map_or(Operator::INFIX_CALL, Operator::precedence)
 }
 
 enum Step {

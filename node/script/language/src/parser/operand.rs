@@ -82,10 +82,6 @@ impl Parser<'_> {
         if items.len() == 1 {
             return sql::after_brackets(self, items.remove(0));
         }
-        // `(x,)` is a tuple of one.
-        if let [_, Expr::Empty] = items[..] {
-            items.pop();
-        }
         Ok(Expr::Tuple(items))
     }
 

@@ -11,8 +11,11 @@ const TESTS: [&str; 4] = ["in", "like", "ilike", "between"];
 /// How far to look for the comparison that shows an `and` not to belong to `between`.
 const LOOKAHEAD_TOKENS: usize = 64;
 
-fn test_named(token: Token<'_>) -> Option<&'static str> {
-    TESTS.into_iter().find(|test| token.is_keyword(test))
+/// The test that a word names, and whether the word negates it, as `notIn` does.
+fn test_named(token: Token<'_>) -> Option<(&'static str, bool)> {
+    let negated = token.text.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("not"));
+    let word = &token.text[if negated { 3 } else { 0 }..];
+    TESTS.into_iter().find(|test| word.eq_ignore_ascii_case(test)).map(|test| (test, negated))
 }
 
 impl Parser<'_> {
@@ -33,7 +36,7 @@ impl Parser<'_> {
             return Ok(Expr::call(function, [subject]));
         }
         let negated = self.eat_keyword("not");
-        let test = test_named(self.token).ok_or_else(|| self.unexpected("'in', 'like' or 'between'"))?;
+        let (test, negative) = test_named(self.token).ok_or_else(|| self.unexpected("'in', 'like' or 'between'"))?;
         self.advance();
         let least = if self.mode.sql { Operator::COMPARISON } else { Operator::INFIX_CALL } + 1;
         let mut object = self.binary(least)?;
@@ -43,7 +46,7 @@ impl Parser<'_> {
             object = Expr::binary(Operator::Pair, object, self.binary(least)?);
         }
         let call = Expr::apply(Self::operator_function(test), [subject, object], CallStyle::Infix);
-        Ok(if negated { Expr::Unary(UnaryOperator::Not, Box::new(call)) } else { call })
+        Ok(if negated != negative { Expr::Unary(UnaryOperator::Not, Box::new(call)) } else { call })
     }
 
     /// In `x between range and y > 0`, the variable holds both ends.

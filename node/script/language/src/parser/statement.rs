@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tickwell_script_value::{Result, Value};
+use tickwell_script_value::{Result, cancel};
 
 use super::{Mode, Parser};
 use crate::ast::{Assignment, Expr, Statement, StatementKind, Target};
@@ -51,6 +51,7 @@ impl<'a> Parser<'a> {
     }
 
     fn terminated_statement(&mut self) -> Result<Statement> {
+        cancel::check()?;
         let statement = self.statement()?;
         let after_block = self.source[..self.read_to].ends_with(['}', ';']);
         let next_is_clear =
@@ -74,6 +75,16 @@ impl<'a> Parser<'a> {
     fn statement(&mut self) -> Result<Statement> {
         let line = self.token.line;
         self.nested(Self::statement_kind).map(|kind| Statement { line, kind })
+    }
+
+    /// The statement that another controls. A brace there always opens a block.
+    fn branch(&mut self) -> Result<Statement> {
+        let line = self.token.line;
+        if self.at_symbol("{") {
+            Ok(Statement { line, kind: StatementKind::Block(self.nested(Self::block)?) })
+        } else {
+            self.statement()
+        }
     }
 
     fn statement_kind(&mut self) -> Result<StatementKind> {
@@ -109,7 +120,7 @@ impl<'a> Parser<'a> {
             _ if token.is_keyword("use") && names_something => self.after_keyword(Self::import),
             "share" if self.at_share() => self.after_keyword(Self::share),
             "transaction" if next.is_symbol("{") => {
-                self.after_keyword(|parser| Ok(StatementKind::Transaction(Box::new(parser.statement()?))))
+                self.after_keyword(|parser| Ok(StatementKind::Transaction(Box::new(parser.branch()?))))
             }
             _ if self.at_lone_word("commit") => self.after_keyword(|_| Ok(StatementKind::Commit)),
             _ if self.at_lone_word("rollback") => self.after_keyword(|_| Ok(StatementKind::Rollback)),
@@ -182,7 +193,7 @@ impl<'a> Parser<'a> {
     fn conditional(&mut self) -> Result<StatementKind> {
         let mut branches = Vec::new();
         while self.eat_word("if") {
-            branches.push((self.condition()?, self.statement()?));
+            branches.push((self.condition()?, self.branch()?));
             if self.at_symbol(";") && self.peek_at(1).is_word("else") {
                 self.advance();
             }
@@ -190,12 +201,12 @@ impl<'a> Parser<'a> {
                 return Ok(StatementKind::If(branches, None));
             }
         }
-        Ok(StatementKind::If(branches, Some(Box::new(self.statement()?))))
+        Ok(StatementKind::If(branches, Some(Box::new(self.branch()?))))
     }
 
     fn loop_body(&mut self) -> Result<Box<Statement>> {
         self.loops += 1;
-        let body = self.statement();
+        let body = self.branch();
         self.loops -= 1;
         body.map(Box::new)
     }
@@ -218,12 +229,12 @@ impl<'a> Parser<'a> {
     }
 
     fn try_catch(&mut self) -> Result<StatementKind> {
-        let body = Box::new(self.statement()?);
+        let body = Box::new(self.branch()?);
         self.expect_keyword("catch")?;
         self.expect_symbol("(")?;
         let variable = self.word()?;
         self.expect_symbol(")")?;
-        Ok(StatementKind::Try(body, self.declare(variable)?, Box::new(self.statement()?)))
+        Ok(StatementKind::Try(body, self.declare(variable)?, Box::new(self.branch()?)))
     }
 
     fn assertion(&mut self) -> Result<StatementKind> {
@@ -236,11 +247,11 @@ impl<'a> Parser<'a> {
     }
 
     fn timer(&mut self) -> Result<StatementKind> {
-        let after = self.inside(self.token).last().map(|close| close.next(self.source));
+        let after = || self.inside(self.token).last().map(|close| close.next(self.source));
         let counted = self.at_symbol("(")
-            && after.is_some_and(|token| token.is_symbol("{") || self.starts_operand(token) || token.is_word("for"));
+            && after().is_some_and(|token| token.is_symbol("{") || self.starts_operand(token) || token.is_word("for"));
         let count = if counted { Some(self.condition()?) } else { None };
-        Ok(StatementKind::Timer(count, Box::new(self.statement()?)))
+        Ok(StatementKind::Timer(count, Box::new(self.branch()?)))
     }
 
     /// Whether this is the statement `share t as name` rather than a call of the function.
@@ -259,36 +270,5 @@ impl<'a> Parser<'a> {
             self.names.shared.insert(self.token.text.into());
         }
         Ok(StatementKind::Expression(Expr::call("share", [object, self.alias()?])))
-    }
-
-    fn module_name(&mut self) -> Result<StatementKind> {
-        if !self.names.scopes.is_empty() {
-            return Err(self.error("A module can't start inside a function"));
-        }
-        self.names.module = Some(self.path()?);
-        Ok(StatementKind::Block(Vec::new()))
-    }
-
-    fn import(&mut self) -> Result<StatementKind> {
-        let next = self.peek_at(1);
-        if self.at_keyword("catalog") && next.kind == TokenKind::Word && !next.newline_before {
-            self.advance();
-            let catalog = Expr::Constant(Value::from(self.advance().text));
-            return Ok(StatementKind::Expression(Expr::call("setDefaultCatalog", [catalog])));
-        }
-        let name = self.path()?;
-        let prefix = format!("{name}::");
-        let mut known = self.names.functions.keys().chain(self.names.session.functions.keys());
-        let defined_here = known.any(|function| function.starts_with(&prefix));
-        let module = match self.names.session.load_module(&name) {
-            Ok(module) => Some(module),
-            Err(_) if defined_here && !self.names.session.environment.has_module_file(&name) => None,
-            Err(error) => return Err(self.error(error)),
-        };
-        self.names.functions.extend(module.iter().flat_map(|module| module.functions.clone()));
-        if !self.names.imports.contains(&name) {
-            self.names.imports.push(name.clone());
-        }
-        Ok(StatementKind::Use(name, module))
     }
 }
