@@ -92,7 +92,7 @@ fn load(call: &mut Call) -> Result<Value> {
 
 fn extract_schema(call: &mut Call) -> Result<Value> {
     let request = Request { place: Place::of(call, 0)?, options: row_options(call, 1, 2)?, schema: None };
-    let plans = TextFile::surveyed(request)?.plans;
+    let plans = TextFile::columns(request)?;
     let names = Vector::from_texts(plans.iter().map(|plan| plan.name.clone()));
     let types = Vector::from_texts(plans.iter().map(|plan| plan.declared.to_string()));
     Ok(Frame::new([("name", names), ("type", types)])?.into())

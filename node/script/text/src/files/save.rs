@@ -88,6 +88,13 @@ impl Writer {
             }
             Value::Scalar(Scalar::Text(_, text)) => out.push_str(text),
             Value::Scalar(Scalar::Blob(bytes)) => out.push_str(utf8(bytes)?),
+            // No number, date or time holds one of the usual delimiters.
+            Value::Scalar(scalar @ (Scalar::Int(..) | Scalar::Real(..)))
+                if matches!(self.delimiter.as_bytes(), [b',' | b';' | b'|' | b'\t']) =>
+            {
+                write_exactly(scalar, out);
+                return Ok(());
+            }
             Value::Scalar(scalar) => write_exactly(scalar, out),
             Value::Vector(row) if row.is_flat() => row.scalars().enumerate().for_each(|(at, scalar)| {
                 out.push_str(if at > 0 { "," } else { "" });

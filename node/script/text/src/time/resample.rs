@@ -13,7 +13,7 @@ pub fn register(library: &mut Library) {
     library.add(&format!("transFreq(X, rule, {SIDES})"), label_each).sequence();
     library.add(&format!("temporalSeq(start, end, rule, {SIDES})"), sequence);
     library.add(&format!("resample(X, rule, func, {SIDES})"), resample);
-    library.add(&format!("asFreq(X, rule, {SIDES})"), pick);
+    library.add(&format!("asFreq|asfreq(X, rule, {SIDES})"), pick);
 }
 
 fn label_each(call: &mut Call) -> Result<Value> {

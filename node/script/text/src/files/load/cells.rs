@@ -28,6 +28,11 @@ impl Misfit {
     }
 }
 
+/// Of the words for a missing value, those such as `#DIV/0!`.
+pub fn is_sheet_error(missing: &str) -> bool {
+    missing.starts_with('#') && missing != "#N/A"
+}
+
 /// Digits with at most a minus, a point and an exponent. `007` is not plain, since it may be a code.
 #[inline]
 fn is_plain_number(text: &str) -> bool {
@@ -74,7 +79,7 @@ impl ColumnPlan {
             let text = if field.is_quoted { field.text.trim() } else { field.text };
             match if text.is_empty() { None } else { parse(text) } {
                 Some(value) => values.push(value),
-                None if self.spelling.is_missing(text) => values.push(null.clone()),
+                None if self.is_missing(text) => values.push(null.clone()),
                 None => return Err(Misfit { row: values.len(), text: shown(text) }),
             }
         }
@@ -104,6 +109,11 @@ impl ColumnPlan {
             }
             _ => self.each(fields, Scalar::null(ty), |text| Scalar::parse(ty, text)).map(scalars),
         }
+    }
+
+    /// A spreadsheet's error is left for a survey to report.
+    fn is_missing(&self, text: &str) -> bool {
+        self.spelling.is_missing(text) && (matches!(self.accepts, Accepts::Surveyed) || !is_sheet_error(text))
     }
 
     fn boolean(&self, text: &str) -> Option<i64> {

@@ -5,16 +5,21 @@ use std::collections::HashSet;
 use tickwell_formats::rows::{ColumnSurvey, Family, Finding, RowBlock, Spelling};
 use tickwell_script_value::{Text, Type, temporal};
 
+use super::cells::is_sheet_error;
 use crate::time::Written;
 
 /// Text is a SYMBOL unless it is long, or more than half of this many values differ.
 const SAMPLED_TEXTS: usize = 2_000;
 const MAX_MEAN_SYMBOL_BYTES: usize = 40;
+/// The whole days on either side of 1970 that a DATETIME reaches.
+const DATETIME_DAYS: i64 = i32::MAX as i64 / 86_400;
+const DATE_WORDS: [&str; 3] = ["date", "day", "日期"];
 
 /// What tells the language's types apart, beyond the import's survey.
 pub struct Tally {
     pub survey: ColumnSurvey,
     spelling: Spelling,
+    pub has_sheet_errors: bool,
     values: usize,
     /// The values that are digits of a date with a long year, and with a short one.
     compact_dates: [usize; 2],
@@ -26,7 +31,6 @@ pub struct Tally {
     has_time: bool,
     has_seconds: bool,
     is_all_months: bool,
-    /// Beyond what DATETIME reaches.
     has_distant_day: bool,
     fraction_digits: usize,
     sampled: HashSet<Text>,
@@ -38,6 +42,7 @@ impl Tally {
         Self {
             survey,
             spelling: Spelling::default(),
+            has_sheet_errors: false,
             values: 0,
             compact_dates: [0; 2],
             literals: 0,
@@ -57,7 +62,9 @@ impl Tally {
     pub fn observe(&mut self, block: &RowBlock, column: usize) {
         self.survey.observe(block, column);
         for text in block.column(column).map(|field| field.text.trim()) {
-            if !self.spelling.is_missing(text) {
+            if self.spelling.is_missing(text) {
+                self.has_sheet_errors |= is_sheet_error(text);
+            } else {
                 self.observe_value(text);
             }
         }
@@ -78,6 +85,7 @@ impl Tally {
             let finer = temporal::finer(self.literal_type.unwrap_or(written.ty), written.ty);
             (self.literals, self.literal_type) = (self.literals + 1, finer);
             self.has_mixed_literals |= finer.is_none();
+            self.has_distant_day |= written.days.abs() >= DATETIME_DAYS;
         }
         if text.len() >= 10 && !self.exceeds_int {
             let mut digits = text.bytes().filter(u8::is_ascii_digit);
@@ -97,7 +105,7 @@ impl Tally {
             self.has_time |= has_time;
             self.is_all_months &= is_month;
             self.has_seconds |= text.matches(':').count() > 1;
-            self.has_distant_day |= days.abs() >= i64::from(i32::MAX) / 86_400;
+            self.has_distant_day |= days.abs() >= DATETIME_DAYS;
             let after_seconds =
                 text.rsplit_once('.').filter(|(before, _)| before.contains(':')).map_or("", |parts| parts.1);
             let needed = [1_000_000_000, 1_000_000].iter().position(|unit| nanos % unit == 0).map_or(9, |at| 3 * at);
@@ -106,24 +114,30 @@ impl Tally {
         }
     }
 
-    /// Whether the column is of dates that are written as digits alone. Six digits are more often a number.
-    pub fn has_compact_dates(&self, finding: &Finding) -> bool {
-        self.values > 0
-            && (self.compact_dates[0] == self.values || (self.compact_dates[1] == self.values && finding.names_time))
+    /// Whether the column is of dates that are written as digits alone. Six digits are more often a number or a time.
+    pub fn has_compact_dates(&self, name: &str, finding: &Finding) -> bool {
+        let names_date = || finding.names_time && DATE_WORDS.iter().any(|word| name.to_lowercase().contains(word));
+        let [long, short] = self.compact_dates;
+        self.values > 0 && (long == self.values || (short == self.values && names_date()))
     }
 
     /// Whether the type depends on [`Self::observe_times`].
     pub fn needs_times(&self, finding: &Finding) -> bool {
-        matches!(finding.family, Family::Date | Family::Clock)
+        matches!(finding.family, Family::Date | Family::Clock) && self.literal().is_none()
     }
 
-    pub fn choose_type(&self, finding: &Finding) -> Type {
-        let literal = self.literal_type.filter(|_| self.literals == self.values && !self.has_mixed_literals);
+    /// The type of a column that has only the usual spellings of dates and times.
+    fn literal(&self) -> Option<Type> {
+        let ty = self.literal_type.filter(|_| self.literals == self.values && !self.has_mixed_literals)?;
+        Some(if ty == Type::DateTime && self.has_distant_day { Type::Timestamp } else { ty })
+    }
+
+    pub fn choose_type(&self, name: &str, finding: &Finding) -> Type {
         let by_fraction = |types: [Type; 3]| types[self.fraction_digits.div_ceil(3).min(2)];
-        match (finding.family, literal) {
+        match (finding.family, self.literal()) {
             (Family::Empty, _) => Type::Char,
-            _ if self.has_compact_dates(finding) => Type::Date,
-            (Family::Text, Some(ty)) | (_, Some(ty @ Type::DateHour)) => ty,
+            _ if self.has_compact_dates(name, finding) => Type::Date,
+            (_, Some(ty)) => ty,
             (Family::Boolean, _) => Type::Bool,
             (Family::Number, _) if finding.has_fraction => Type::Double,
             (Family::Number, _) if self.exceeds_int => Type::Long,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 use tickwell_formats::ImportSource;
-use tickwell_formats::rows::{ColumnSurvey, Finding, RowBlock, RowOptions, Rows};
+use tickwell_formats::rows::{ColumnSurvey, Family, Finding, RowBlock, RowOptions, Rows};
 use tickwell_script_value::{Error, Frame, Result, Vector, cancel, ensure, invalid};
 
 use super::infer::{Tally, column_names};
@@ -112,7 +112,7 @@ impl TextFile {
         let mut tallies: Vec<Tally> = rows.surveys().into_iter().map(Tally::new).collect();
         request.scan(&mut tallies, blocks, &|tally, block, column| tally.observe(block, column))?;
         let findings = ColumnSurvey::conclude(&tallies.iter().map(|tally| &tally.survey).collect::<Vec<_>>());
-        let plans = match &request.schema {
+        let plans: Vec<ColumnPlan> = match &request.schema {
             Some(schema) => request.placed_schema(schema, findings.len())?,
             None => {
                 if tallies.iter().zip(&findings).any(|(tally, finding)| tally.needs_times(finding)) {
@@ -124,14 +124,21 @@ impl TextFile {
                 }
                 let plan = |(at, name): (usize, &String)| ColumnPlan {
                     position: Some(at),
-                    has_compact_dates: tallies[at].has_compact_dates(&findings[at]),
-                    ..ColumnPlan::new(name, tallies[at].choose_type(&findings[at]).into())
+                    has_compact_dates: tallies[at].has_compact_dates(name, &findings[at]),
+                    ..ColumnPlan::new(name, tallies[at].choose_type(name, &findings[at]).into())
                 };
                 column_names(rows.names()).iter().enumerate().map(plan).collect()
             }
         };
         let findings = plans.iter().map(|plan: &ColumnPlan| findings[plan.position.unwrap_or(0)].clone()).collect();
-        Ok((Self { request, plans, warnings: Vec::new(), block_bytes: Vec::new() }, findings))
+        let with_errors = plans
+            .iter()
+            .filter(|plan| tallies[plan.position.unwrap_or(0)].has_sheet_errors && !plan.declared.ty.is_text());
+        let warn = |plan: &ColumnPlan| {
+            format!("{}: column '{}' has spreadsheet errors, read as nulls", request.place.name, plan.name)
+        };
+        let warnings = with_errors.map(warn).collect();
+        Ok((Self { request, plans, warnings, block_bytes: Vec::new() }, findings))
     }
 
     /// `None` if the first rows already show that the whole file must be surveyed.
@@ -146,7 +153,14 @@ impl TextFile {
         Ok(file.plans.iter().zip(&findings).all(is_clear).then_some(file))
     }
 
-    pub fn surveyed(request: Request) -> Result<Self> {
+    /// The columns that [`Self::settle`] would find, even if some cell of theirs cannot be read.
+    pub fn columns(request: Request) -> Result<Vec<ColumnPlan>> {
+        let confirmed = Self::guessed(request.clone())?
+            .and_then(|mut file| file.read_all(&mut |_, _| Ok(())).is_ok().then_some(file));
+        Ok(confirmed.map_or_else(|| Self::surveyed(request), Ok)?.plans)
+    }
+
+    fn surveyed(request: Request) -> Result<Self> {
         let (mut file, findings) = Self::planned(request, usize::MAX)?;
         file.add_remarks(&findings);
         let is_inferred = file.request.schema.is_none();
@@ -165,9 +179,7 @@ impl TextFile {
     fn add_remarks(&mut self, findings: &[Finding]) {
         for (plan, finding) in self.plans.iter().zip(findings) {
             let is_chosen = self.request.schema.is_none() && plan.declared.ty.is_text();
-            let is_ordered = plan.declared.ty.is_temporal()
-                && plan.pattern.is_none()
-                && finding.family == tickwell_formats::rows::Family::Date;
+            let is_ordered = plan.declared.ty.is_temporal() && plan.pattern.is_none() && finding.family == Family::Date;
             let remark = finding.remark.as_ref().filter(|_| is_chosen || is_ordered);
             self.warnings
                 .extend(remark.map(|remark| format!("{}: column '{}' {remark}", self.request.place.name, plan.name)));
