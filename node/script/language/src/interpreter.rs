@@ -10,6 +10,7 @@ mod index;
 mod invoke;
 mod lend;
 mod names;
+mod numbers;
 mod quote;
 mod transaction;
 

@@ -100,6 +100,11 @@ impl Variables {
         &mut self.all[position]
     }
 
+    #[inline]
+    pub fn slot_at(&self, position: usize) -> Option<&Slot> {
+        self.all.get_index(position).map(|(_, variable)| &variable.slot)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&Arc<str>, &Slot)> {
         self.all.iter().map(|(name, variable)| (name, &variable.slot))
     }

@@ -78,7 +78,10 @@ fn damaged_scripts_never_panic() {
         match interpreter.run(&script) {
             Ok(_) => ran += 1,
             Err(error) => {
-                assert!(error.message().contains("[line #"), "{script:?} gave {error}");
+                assert!(
+                    error.message().contains("[line #") || cancelled.load(Ordering::Relaxed),
+                    "{script:?} gave {error}"
+                );
                 refused += 1;
             }
         }

@@ -11,6 +11,12 @@ use crate::variables::{Link, Slot};
 
 impl Interpreter {
     pub(super) fn assign(&mut self, assignment: &Assignment) -> Result<()> {
+        if let ([Target { name, path }], Some(operator)) = (&assignment.targets[..], assignment.operator)
+            && path.is_empty()
+            && let Some(number) = self.updated_number(name, operator, &assignment.value)
+        {
+            return self.bind(name, number.value());
+        }
         if let ([target], Some(source)) = (&assignment.targets[..], referent(assignment))
             && let Some(link) = self.link(source)
         {
@@ -88,6 +94,12 @@ impl Interpreter {
                 Some(Slot::Linked(link)) => link.hold().map(|held| drop(held.replace(new))),
                 _ => self.bind(name, new),
             };
+        }
+        if let ([indexes], None) = (&target.path[..], operator)
+            && let [index] = &indexes[..]
+            && self.overwrite(name, index, &value).is_some()
+        {
+            return Ok(());
         }
         let mut path = target.path.iter().map(|indexes| self.values(indexes)).collect::<Result<Vec<_>>>()?;
         self.lend(name, |interpreter, object| interpreter.store_inside(object, &mut path, operator, value))

@@ -14,7 +14,10 @@ impl Interpreter {
         match expression {
             Expr::Constant(value) => Ok(value.clone()),
             Expr::Name(name) => self.read(name),
-            _ => self.deeper(|interpreter| interpreter.compound(expression)),
+            _ => match self.number(expression) {
+                Some(number) => Ok(number.value()),
+                None => self.deeper(|interpreter| interpreter.compound(expression)),
+            },
         }
     }
 

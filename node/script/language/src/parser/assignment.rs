@@ -62,6 +62,7 @@ impl Parser<'_> {
             if let (true, Binding::Local(slot), Some(scope)) = (constant, &name.variable, self.names.scopes.last_mut())
             {
                 scope.read_only.insert(*slot);
+                scope.constants.insert(*slot);
             }
             targets.push(Target { name, path });
         }

@@ -37,6 +37,8 @@ pub(super) struct Scope {
     pub method: bool,
     pub slots: HashMap<Arc<str>, usize>,
     pub read_only: HashSet<usize>,
+    /// Those of `read_only` that `const` made.
+    pub constants: HashSet<usize>,
     /// The slot that each captured variable gets, and where its value comes from.
     pub captures: Vec<(usize, Name)>,
 }

@@ -4,9 +4,9 @@ use tickwell_script_value::{Result, Value};
 
 use super::Parser;
 use super::names::Role;
-use crate::ast::{Argument, Binding, CallExpr, CallStyle, Expr};
+use crate::ast::{Argument, Binding, CallExpr, CallStyle, Expr, Name};
 use crate::lexer::TokenKind;
-use crate::{function, sql};
+use crate::{errors, function, sql};
 
 impl Parser<'_> {
     /// Reads one operand with all that is attached to it.
@@ -158,7 +158,23 @@ impl Parser<'_> {
         let mut arguments = self.separated(close, |parser| parser.argument(&is_parameter))?;
         let style = if receiver.is_some() { CallStyle::Method } else { CallStyle::Brackets };
         arguments.splice(0..0, receiver.map(|value| Argument { name: None, value }));
+        self.check_constants(known.as_ref(), &arguments)?;
         Ok(Box::new(CallExpr { callee, arguments, style }))
+    }
+
+    /// Refuses a function's own constant as the argument of a mutable parameter.
+    fn check_constants(&self, callee: Option<&Value>, arguments: &[Argument]) -> Result<()> {
+        let (Some(Value::Function(callee)), Some(scope)) = (callee, self.names.scopes.last()) else { return Ok(()) };
+        for (param, argument) in callee.params().iter().zip(arguments) {
+            if let Expr::Name(Name { text, variable: Binding::Local(slot), .. }) = &argument.value
+                && param.mutable
+                && argument.name.is_none()
+                && scope.constants.contains(slot)
+            {
+                return Err(self.error(errors::constant_text(text)));
+            }
+        }
+        Ok(())
     }
 
     /// Reads `(a, b = 1)`.
