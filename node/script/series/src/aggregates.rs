@@ -50,11 +50,7 @@ pub(crate) fn of_columns(stat: &Stat, value: &Value) -> Result<Value> {
 }
 
 /// Calls `f` with the rows of each part in turn.
-pub(crate) fn per_part(
-    columns: &[Vector],
-    parts: Parts,
-    f: &mut dyn FnMut(&[Vector]) -> Result<Value>,
-) -> Result<Vector> {
+fn per_part(columns: &[Vector], parts: Parts, f: &mut dyn FnMut(&[Vector]) -> Result<Value>) -> Result<Vector> {
     let (order, ends) = parts.arranged(columns.first().map_or(0, Vector::len));
     let results = ranges(&ends).map(|rows| {
         cancel::check()?;

@@ -16,8 +16,8 @@ use crate::window::Window;
 
 /// Rows that are read at once: few enough for several passes over them to stay in the fastest cache.
 const BLOCK: usize = 1024;
-/// Each chunk of a result reads up to two windows more than its own rows, which only pays for short ones.
-const MAX_PARALLEL_WINDOW: usize = CHUNK / 2;
+/// Each chunk of a result reads up to two windows more than its own rows, so longer windows get longer chunks.
+pub(crate) const MAX_SHORT_WINDOW: usize = CHUNK / 4;
 const MAX_GROUPED_TASKS: usize = 16;
 
 /// The result has the type `ty`, which `S::Out` must hold.
@@ -30,8 +30,14 @@ pub(crate) fn run<S: Statistic<Row: Input>>(statistic: S, columns: &[Vector], ov
     let results = match over {
         Over::Each(parts) => driver.states(parts).into_iter().map(|state| statistic.result(state)).collect(),
         Over::Running(parts) => driver.running(parts),
-        Over::Moving(Window::Rows(width)) if *width <= MAX_PARALLEL_WINDOW => {
+        Over::Moving(Window::Rows(width)) if *width <= MAX_SHORT_WINDOW => {
             parallel::fill(driver.len, &|start, out| driver.slide_chunk(*width, start, out))
+        }
+        Over::Moving(Window::Rows(width)) => {
+            let (width, mut results) = (driver.len.clamp(1, *width), vec![S::Out::default(); driver.len]);
+            memory::admit(width * rayon::current_num_threads(), state_bytes)?;
+            in_chunks(&mut results, 4 * width, &|start, out| driver.slide_chunk(width, start, out));
+            results
         }
         Over::Moving(window) => {
             memory::admit(window.longest(driver.len), state_bytes + size_of::<S::Row>())?;
@@ -44,6 +50,10 @@ pub(crate) fn run<S: Statistic<Row: Input>>(statistic: S, columns: &[Vector], ov
 /// Not generic, so that rayon is compiled once rather than for each kernel.
 fn in_parallel(tasks: usize, work: &(dyn Fn(usize) + Sync)) {
     (0..tasks).into_par_iter().for_each(work);
+}
+
+fn in_chunks<T: Send>(values: &mut [T], len: usize, work: &(dyn Fn(usize, &mut [T]) + Sync)) {
+    values.par_chunks_mut(len).enumerate().for_each(|(chunk, values)| work(chunk * len, values));
 }
 
 struct Driver<'a, S> {

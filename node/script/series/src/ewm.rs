@@ -62,13 +62,23 @@ fn mean(call: &mut Call) -> Result<Value> {
     let (decay, least) = (decay(call, kept.is_some())?, min_periods(call)?);
     along(&call.args[..1], NUMERIC, &mut |columns| {
         kept.as_ref().map_or(Ok(()), |kept| columns[0].check_len(kept.len()))?;
-        let (values, mut ewm) = (columns[0].reals()?, Ewm::<false>::new(decay));
-        let means = values.iter().enumerate().map(|(row, x)| {
-            ewm.add_after([*x; 2], kept.as_ref().map_or(1.0 - decay.alpha, |kept| kept[row]));
-            if ewm.count() < least { NULL_REAL } else { ewm.mean() }
-        });
-        Ok(Vector::new(Type::Double, means.collect()))
+        let values = columns[0].reals()?;
+        let means = match &kept {
+            Some(kept) => means(decay, least, values.iter().copied().zip(kept.iter().copied())),
+            None => means(decay, least, values.iter().map(|x| (*x, 1.0 - decay.alpha))),
+        };
+        Ok(Vector::new(Type::Double, means))
     })
+}
+
+/// Of values, each with the share of their weight that the ones before it keep.
+fn means(decay: Decay, least: usize, rows: impl ExactSizeIterator<Item = (f64, f64)>) -> Vec<f64> {
+    let (mut ewm, mut means) = (Ewm::<false>::new(decay), vec![0.0; rows.len()]);
+    for (mean, (x, kept)) in means.iter_mut().zip(rows) {
+        ewm.add_after([x; 2], kept);
+        *mean = if ewm.count() < least { NULL_REAL } else { ewm.mean() };
+    }
+    means
 }
 
 fn spread(call: &Call, data: &[Value], biased: bool, result: Spread) -> Result<Value> {
@@ -93,7 +103,7 @@ fn kept_by_time(call: &mut Call) -> Result<Vec<f64>> {
     let steps = match (life.unit, life.unit.nanoseconds().zip(temporal::unit_ns(times.ty()))) {
         (Unit::BusinessDay | Unit::Calendar(_), _) => {
             ensure!(times.ty() == Type::Date, "a halfLife of {life} needs times of DATE, not {}", times.ty());
-            clock = trading_clock(call, &clock, life.unit)?;
+            clock = trading_clock(call, &clock, life.unit)?.into();
             life.count.into()
         }
         (_, Some((length, unit))) => f64::from(life.count) * length as f64 / unit as f64,

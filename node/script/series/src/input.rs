@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use multiversion::multiversion;
 use tickwell_script_value::{Data, Element, NULL_INT, NULL_REAL, Number, Result, Type, Vector, sort, with_numbers};
 
 use crate::kernel::Keyed;
@@ -11,6 +12,11 @@ pub(crate) trait Input: Copy + Send + Sync {
     fn read<'a>(columns: &'a [Vector], rows: Range<usize>, buffer: &'a mut Vec<Self>) -> &'a [Self];
 }
 
+#[multiversion(targets("x86_64+avx2"))]
+fn convert<N: Copy, T, F: Fn(N) -> T>(from: &[N], to: &mut [T], widen: F) {
+    to.iter_mut().zip(from).for_each(|(to, from)| *to = widen(*from));
+}
+
 macro_rules! widened {
     ($($number:ty: $widen:expr;)*) => {$(
         impl Input for $number {
@@ -18,9 +24,8 @@ macro_rules! widened {
                 if let Some(values) = columns[0].as_slice() {
                     return &values[rows];
                 }
-                buffer.clear();
-                with_numbers!(columns[0].data(), values => buffer.extend(values[rows].iter().copied().map($widen)),
-                    _ => buffer.resize(rows.len(), Self::null()));
+                buffer.resize(rows.len(), Self::null());
+                with_numbers!(columns[0].data(), values => convert(&values[rows], buffer, $widen), _ => {});
                 buffer
             }
         }

@@ -15,7 +15,7 @@ mod sums;
 use multiversion::multiversion;
 use tickwell_script_value::{Element, NULL_REAL, Number};
 
-pub use extremes::{Extreme, Keyed, Pick};
+pub use extremes::{Extreme, Keyed, Pick, Reversible};
 pub use joint::{Joint, Paired, Trend};
 pub use moments::{Shape, Spread};
 pub use queue::Queue;

@@ -110,23 +110,23 @@ fn total(x: &Vector, over: Over, streak: Option<bool>) -> Result<Vector> {
     macro_rules! in_type {
         ($total:ty, $column:expr, $ty:expr) => {
             match streak {
-                Some(largest) => run(Streak::<$total>::new(largest), &[$column], over, $ty),
-                None => run(Sum::<$total>::default(), &[$column], over, $ty),
+                Some(largest) => run(Streak::<$total>::new(largest), std::slice::from_ref($column), over, $ty),
+                None => run(Sum::<$total>::default(), std::slice::from_ref($column), over, $ty),
             }
         };
     }
     match x.ty() {
-        ty if ty.is_counted() => in_type!(i64, x.clone(), Type::Long),
+        ty if ty.is_counted() => in_type!(i64, x, Type::Long),
         ty if ty.is_decimal() => {
             let wide = Type::Decimal128(ty.scale());
-            let sums = in_type!(i128, x.clone(), wide)?;
+            let sums = in_type!(i128, x, wide)?;
             match ty {
                 _ if sums.as_slice().is_some_and(|sums| sums.contains(&i128::MAX)) => Err(decimal::overflow(wide)),
                 Type::Decimal32(scale) => sums.cast(Type::Decimal64(scale)),
                 _ => Ok(sums),
             }
         }
-        _ => in_type!(f64, numbers(x)?, Type::Double),
+        _ => in_type!(f64, &numbers(x)?, Type::Double),
     }
 }
 
@@ -168,12 +168,29 @@ fn picked_rows(pick: Pick, x: &Vector, over: Over) -> Result<Vec<u32>> {
             groups.ids.iter().zip(0..).for_each(|(id, row)| lasts[*id as usize] = row);
             return Ok(lasts);
         }
+        (Pick::FirstMax, Over::Each(Parts::Whole)) if let Some(values) = long_reals(x) => {
+            return Ok(found(first_of(values, &extreme::<true>(x, over)?)));
+        }
+        (Pick::FirstMin, Over::Each(Parts::Whole)) if let Some(values) = long_reals(x) => {
+            return Ok(found(first_of(values, &extreme::<false>(x, over)?)));
+        }
         (Pick::First, Over::Moving(window)) => return Ok((0..len).map(|row| window.start(row) as u32).collect()),
         (Pick::First | Pick::Last | Pick::FirstValid | Pick::LastValid, _) => presence(x),
         _ => keys(x)?,
     };
     let rows = run(pick, &[column], over, Type::Int)?;
     Ok(parallel::map(rows.as_slice::<i32>().unwrap_or_default(), |row| *row as u32))
+}
+
+fn long_reals(x: &Vector) -> Option<&[f64]> {
+    x.as_slice().filter(|values| values.len() >= parallel::CHUNK)
+}
+
+/// Finding an extreme and then looking for it both use vector instructions, which carrying its position cannot.
+fn first_of(values: &[f64], extreme: &Vector) -> Option<usize> {
+    let wanted = extreme.scalar(0).as_real()?;
+    let start = values.chunks(parallel::CHUNK).position(|chunk| chunk.contains(&wanted))? * parallel::CHUNK;
+    values[start..].iter().position(|x| *x == wanted).map(|at| start + at)
 }
 
 /// Turns positions in the whole vector into places in each part or window.

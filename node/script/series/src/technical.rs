@@ -118,7 +118,9 @@ fn ema(call: &mut Call) -> Result<Value> {
 }
 
 fn t3(x: &Vector, window: usize, factor: f64) -> Result<Vector> {
-    (0..3).try_fold(x.clone(), |x, _| cascade(&x, window, &[1.0 + factor, -factor]))
+    // The cube of the operator (1 + factor) E - factor E^2, where E takes the exponential average.
+    let (a, b) = (1.0 + factor, -factor);
+    cascade(x, window, &[0.0, 0.0, a * a * a, 3.0 * a * a * b, 3.0 * a * b * b, b * b * b])
 }
 
 /// Kaufman's average follows as fast as an average of 2 rows on a straight path, and of 30 on one that gets nowhere.

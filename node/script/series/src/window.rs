@@ -1,5 +1,7 @@
 //! Where each row's window starts, by a count of rows or by a length of time.
 
+use std::borrow::Cow;
+
 use tickwell_script_value::{Call, Duration, NULL_INT, Result, Type, Unit, Value, Vector, bail, ensure, temporal};
 
 use crate::input::{any_null, blank};
@@ -88,8 +90,8 @@ pub(crate) fn index_of(data: &Value) -> Option<Vector> {
 }
 
 /// The times of some rows, and for each the time that lies an argument's length before it.
-pub(crate) struct Lookback {
-    times: Vec<i64>,
+pub(crate) struct Lookback<'a> {
+    times: Cow<'a, [i64]>,
     distance: Distance,
     count: i64,
 }
@@ -101,8 +103,8 @@ enum Distance {
     Edges(Vec<i64>),
 }
 
-impl Lookback {
-    pub fn new(call: &mut Call, times: &Vector, at: usize) -> Result<Self> {
+impl<'a> Lookback<'a> {
+    pub fn new(call: &mut Call, times: &'a Vector, at: usize) -> Result<Self> {
         let (ty, values) = (times.ty(), ordered_times(times)?);
         let Some(duration) = call.arg(at).as_scalar().and_then(|scalar| scalar.as_duration()) else {
             let count = call.int(at).map_err(|_| call.wrong(at, "an integer or a duration"))?;
@@ -154,9 +156,9 @@ impl Lookback {
     }
 }
 
-pub(crate) fn ordered_times(times: &Vector) -> Result<Vec<i64>> {
+pub(crate) fn ordered_times(times: &Vector) -> Result<Cow<'_, [i64]>> {
     ensure!(times.is_empty() || times.ty().is_counted(), "the times must be temporal or integers, not {}", times.ty());
-    let values = times.ints()?.into_owned();
+    let values = times.ints()?;
     if let Some(row) = values.windows(2).position(|pair| pair[0] > pair[1]) {
         bail!("the times must be in order and not null, but row {} is before row {row}", row + 1);
     }

@@ -93,7 +93,8 @@ impl Weighted {
     }
 
     fn covariance(&self) -> f64 {
-        sum(&self.rows, |[a, b, weight]| a * b * weight) / sum(&self.rows, |row| row[2])
+        let n = self.rows.len() as f64;
+        sum(&self.rows, |[a, b, weight]| a * b * weight) / sum(&self.rows, |row| row[2]) * n / (n - 1.0)
     }
 }
 

@@ -1,9 +1,7 @@
 //! Functions that describe a sample, or place values within it.
 
 use tickwell_script_value::shape::EVERY_COLUMN;
-use tickwell_script_value::{
-    Call, Dict, Frame, Library, Ragged, Result, Type, Value, Vector, bail, ensure, lanes,
-};
+use tickwell_script_value::{Call, Dict, Frame, Library, Ragged, Result, Type, Value, Vector, bail, ensure, lanes};
 
 use super::{of_columns, per_part};
 use crate::families::interpolation;

@@ -10,12 +10,19 @@ use crate::forms::{flat, reduce};
 use crate::window::positive;
 
 pub(super) fn register(library: &mut Library) {
-    library.add("all(func, args...)", |call| find(call, false).map(|found| (!found).into())).aggregate();
+    library.add("all(func, args...)", all).aggregate();
     library.add("any(func, args...)", |call| find(call, true).map(Value::from)).aggregate();
     library.add("firstHit(func, X, target)", |call| first_hit(call, false)).aggregate();
     library.add("ifirstHit(func, X, target)", |call| first_hit(call, true)).aggregate();
     library.add("aggrTopN(func, funcArgs, sortingCol, top, [ascending=true])", of_top).aggregate();
     library.add("tupleSum(X)", tuple_sum);
+}
+
+/// Unlike `any`, it gives a result for each column of a matrix.
+fn all(call: &mut Call) -> Result<Value> {
+    let [Value::Matrix(matrix)] = &*call.args else { return find(call, false).map(|found| (!found).into()) };
+    let columns = matrix.column_vectors().into_iter().map(|column| holds(&column.into(), false).map(|found| !found));
+    Ok(Vector::from_bools(columns.collect::<Result<Vec<_>>>()?).into())
 }
 
 /// Whether any element has the truth value `wanted`. Nulls have none.

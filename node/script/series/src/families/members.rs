@@ -87,8 +87,10 @@ members! {
 
     "first"("X") in &[Moving, Timed] => |_| Ok(Stat::Picked(Pick::First, None));
     "last"("X") in &[Moving, Timed] => |_| Ok(Stat::Picked(Pick::Last, None));
-    "firstNot"("X", after "[k]") in &[Aggregate, Moving, Running] => |o| Ok(Stat::Picked(Pick::FirstValid, o.scalar("k")?));
-    "lastNot"("X", after "[k]") in &[Aggregate, Moving, Running] => |o| Ok(Stat::Picked(Pick::LastValid, o.scalar("k")?));
+    "firstNot"("X", after "[k]") in &[Aggregate, Moving, Running] =>
+        |o| Ok(Stat::Picked(Pick::FirstValid, o.scalar("k")?));
+    "lastNot"("X", after "[k]") in &[Aggregate, Moving, Running] =>
+        |o| Ok(Stat::Picked(Pick::LastValid, o.scalar("k")?));
     "atImax"("location, value") in &[Aggregate] => |_| Ok(Stat::Picked(Pick::FirstMax, None));
     "atImin"("location, value") in &[Aggregate] => |_| Ok(Stat::Picked(Pick::FirstMin, None));
     "ifirstNot"("X") in &[Moving] => |_| Ok(Stat::Position(Pick::FirstValid));
@@ -137,6 +139,7 @@ members! {
     "maxPositiveStreak"("X") in &[Aggregate, Moving] => |_| Ok(Stat::Streak { largest: true });
     "TopRange"("X") in &[Moving, Timed] => |_| Ok(Stat::Range { below: true });
     "LowRange"("X") in &[Moving, Timed] => |_| Ok(Stat::Range { below: false });
-    "maxDrawdown|mdd"("X", after "[ratio=true]") in &[Aggregate] => |o| Ok(Stat::Drawdown { ratio: o.flag("ratio", true)? });
+    "maxDrawdown|mdd"("X", after "[ratio=true]") in &[Aggregate] =>
+        |o| Ok(Stat::Drawdown { ratio: o.flag("ratio", true)? });
     "mdd"("X", after "[ratio=true]") in &[Running] => |o| Ok(Stat::Drawdown { ratio: o.flag("ratio", true)? });
 }

@@ -20,37 +20,66 @@ impl<T: Number> Default for Best<T> {
     }
 }
 
-impl<T: Number, const MAX: bool> Extreme<T, MAX> {
-    /// Has no branch, since on random data none could be predicted.
+/// Numbers whose order can be turned round while the null stays below them, so that a minimum is a maximum.
+pub trait Reversible: Number {
+    fn reversed(self) -> Self;
+}
+
+impl Reversible for i32 {
     #[inline]
-    fn better(best: T, x: T) -> T {
-        let wins = if MAX { x > best } else { (best == T::NULL) | ((x < best) & (x != T::NULL)) };
-        std::hint::select_unpredictable(wins, x, best)
+    fn reversed(self) -> Self {
+        self.wrapping_neg()
     }
 }
 
-impl<T: Number, const MAX: bool> Statistic for Extreme<T, MAX> {
+impl Reversible for i64 {
+    #[inline]
+    fn reversed(self) -> Self {
+        self.wrapping_neg()
+    }
+}
+
+impl Reversible for f64 {
+    #[inline]
+    fn reversed(self) -> Self {
+        if self == Self::NULL { self } else { -self }
+    }
+}
+
+#[inline]
+fn larger<T: Number>(best: T, x: T) -> T {
+    if x > best { x } else { best }
+}
+
+impl<T: Reversible, const MAX: bool> Extreme<T, MAX> {
+    #[inline]
+    fn turned(x: T) -> T {
+        if MAX { x } else { x.reversed() }
+    }
+}
+
+impl<T: Reversible, const MAX: bool> Statistic for Extreme<T, MAX> {
     type Row = T;
     type State = Best<T>;
     type Out = T;
 
     #[inline]
     fn add(self, best: Best<T>, x: T) -> Best<T> {
-        Best(Self::better(best.0, x))
+        Best(larger(best.0, Self::turned(x)))
     }
 
     #[inline]
     fn merge(self, earlier: Best<T>, later: Best<T>) -> Best<T> {
-        self.add(earlier, later.0)
+        Best(larger(earlier.0, later.0))
     }
 
     #[inline]
     fn result(self, best: Best<T>) -> T {
-        best.0
+        Self::turned(best.0)
     }
 
     fn add_all(self, best: Best<T>, rows: &[T]) -> Best<T> {
-        Best(fold_lanes(rows, T::NULL, Self::better).into_iter().fold(best.0, Self::better))
+        Best(fold_lanes(rows, T::NULL, |best, x| larger(best, Self::turned(x))).into_iter().fold(best.0, larger))
     }
 }
 

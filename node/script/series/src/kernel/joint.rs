@@ -59,6 +59,20 @@ impl CoMoments {
         }
     }
 
+    fn add_all(self, rows: &[[f64; 2]]) -> Self {
+        let valid = |row: &&[f64; 2]| (row[0] != NULL_REAL) & (row[1] != NULL_REAL);
+        let Some(&origin) = rows.iter().find(valid) else { return self };
+        let (mut count, mut sums, mut squares, mut products) = (0, [0.0; 2], [0.0; 2], 0.0);
+        for row in rows.iter().filter(valid) {
+            let (y, x) = (row[0] - origin[0], row[1] - origin[1]);
+            (sums, squares) = ([sums[0] + y, sums[1] + x], [squares[0] + y * y, squares[1] + x * x]);
+            products += y * x;
+            count += 1;
+        }
+        let block = Self { count, origin, sums, squares, products };
+        if self.count == 0 { block } else { self.about(self.means()).merge(block) }
+    }
+
     #[inline]
     fn means(self) -> [f64; 2] {
         [0, 1].map(|i| self.origin[i] + self.sums[i] / self.count as f64)
@@ -89,6 +103,10 @@ impl Statistic for Joint {
     #[inline]
     fn merge(self, earlier: CoMoments, later: CoMoments) -> CoMoments {
         earlier.merge(later)
+    }
+
+    fn add_all(self, state: CoMoments, rows: &[[f64; 2]]) -> CoMoments {
+        state.add_all(rows)
     }
 
     #[inline]

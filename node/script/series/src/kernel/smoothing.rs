@@ -77,7 +77,9 @@ impl<const SPREAD: bool> Ewm<SPREAD> {
         let valid = row[0] != NULL_REAL && row[1] != NULL_REAL;
         if self.count > 0 && (valid || !self.decay.ignore_nulls) {
             self.weight *= kept;
-            self.pair_weight *= kept * kept;
+            if SPREAD {
+                self.pair_weight *= kept * kept;
+            }
         }
         if !valid {
             return;
@@ -90,7 +92,7 @@ impl<const SPREAD: bool> Ewm<SPREAD> {
         let fresh = if self.decay.adjust { 1.0 } else { self.decay.alpha };
         let total = self.weight + fresh;
         let share = fresh / total;
-        let distance = [0, 1].map(|i| row[i] - self.origin[i] - self.means[i]);
+        let distance = [0, 1].map(|i| if SPREAD { row[i] - self.origin[i] } else { row[i] } - self.means[i]);
         self.means = [0, 1].map(|i| self.means[i] + share * distance[i]);
         if SPREAD {
             let old_share = self.weight / total;

@@ -162,11 +162,14 @@ impl Quantile {
 
     /// Of values in any order, none null. It reorders them.
     pub fn select(self, values: &mut [f64]) -> f64 {
-        if values.is_empty() {
-            return NULL_REAL;
-        }
-        let (rank, fraction) = self.place(values.len());
-        let (_, lower, above) = values.select_nth_unstable_by(rank.min(values.len() - 1), f64::total_cmp);
-        self.between(*lower, || above.iter().copied().reduce(f64::min).unwrap_or(*lower), fraction)
+        self.select_within(values, 0, values.len()).unwrap_or(NULL_REAL)
+    }
+
+    /// Of `len` values, given only those whose ranks start at `first`. `None` unless they suffice.
+    pub fn select_within(self, values: &mut [f64], first: usize, len: usize) -> Option<f64> {
+        let (rank, fraction) = self.place(len);
+        let rank = rank.checked_sub(first).filter(|rank| rank + usize::from(fraction > 0.0) < values.len())?;
+        let (_, lower, above) = values.select_nth_unstable_by(rank, f64::total_cmp);
+        Some(self.between(*lower, || above.iter().copied().fold(f64::INFINITY, f64::min), fraction))
     }
 }

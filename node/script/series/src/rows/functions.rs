@@ -1,12 +1,9 @@
-//! The `row` functions that are not a statistic: logic, shifts, ranks, indexing and grouping.
+//! The `row` functions that are not a statistic: logic, shifts, ranks and indexing.
 
-use tickwell_script_value::{
-    Call, Dict, Frame, Groups, Library, NO_ROW, Result, Type, Value, Vector, cancel, ensure, lanes, sort,
-};
+use tickwell_script_value::{Call, Library, NO_ROW, Result, Type, Value, Vector, cancel, ensure, lanes};
 
 use super::{Layout, Rows, is_columnar, nested_value};
-use crate::forms::flat;
-use crate::over::{Over, Parts, ranges};
+use crate::over::{Over, ranges};
 use crate::stat::Stat;
 
 pub(super) fn register(library: &mut Library) {
@@ -22,7 +19,6 @@ pub(super) fn register(library: &mut Library) {
     library.add(&format!("rowRank(X, {options})"), |call| each_row(call, "rank"));
     library
         .add("rowDenseRank(X, [ascending=true], [ignoreNA=true], [percent=false])", |call| each_row(call, "denseRank"));
-    library.add("rowGroupby(func, funcArgs, groupingCol, [mode='tuple'], [ascending=true])", group);
 }
 
 /// The lowest bit of a statistic of the truth values.
@@ -109,30 +105,4 @@ fn each_row(call: &mut Call, name: &str) -> Result<Value> {
         results = results.take(&back);
     }
     rows.with_values(results)
-}
-
-fn group(call: &mut Call) -> Result<Value> {
-    let (function, mode) = (call.function(0)?, call.choice(3, &["tuple", "dict", "table"])?);
-    let arguments = call.arg(1).as_tuple().filter(|_| !is_columnar(call.arg(1)));
-    let arguments = arguments.unwrap_or(std::slice::from_ref(call.arg(1)));
-    let rows = arguments.iter().try_fold(Rows::of(call.arg(2))?, |rows, more| rows.with(Rows::of(more)?))?.nested();
-    let owners = ranges(rows.ends()).zip(0..).flat_map(|(cells, row)| cells.map(move |_| row)).collect();
-    let keys = [Vector::new::<i32>(Type::Int, owners), rows.columns[0].clone()];
-    let groups = Groups::of(&keys)?;
-    let [owners, keys] = keys.map(|key| key.take(&groups.firsts));
-    let order =
-        sort::order(&[sort::Key::new(owners.clone(), true), sort::Key::new(keys.clone(), call.flag(4, true)?)])?;
-    let groups = groups.renumbered(&order);
-    let values = crate::aggregates::per_part(&rows.columns[1..], Parts::Groups(&groups), &mut |columns| {
-        call.apply(&function, columns.iter().cloned().map(Value::from))
-    })?;
-    let owners = owners.ints()?;
-    let ends: Vec<usize> = (0..rows.len() as i64).map(|row| owners.partition_point(|owner| *owner <= row)).collect();
-    let keys = nested_value(ends.clone(), keys.take(&order), false)?;
-    let values = nested_value(ends, flat(&values.into())?, false)?;
-    Ok(match mode {
-        "dict" => Dict::record([("key", keys), ("value", values)]).into(),
-        "table" => Frame::new([("key", keys.to_vector()?), ("value", values.to_vector()?)])?.into(),
-        _ => Value::tuple([keys, values]),
-    })
 }

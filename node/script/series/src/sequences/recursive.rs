@@ -84,8 +84,8 @@ fn linear(call: &mut Call) -> Result<Value> {
     })
 }
 
-/// `X`, `initial` and `func` start at the argument `at`. `history` gives the earlier results that a row's call takes, or
-/// nothing for a row that takes its initial value.
+/// `X`, `initial` and `func` start at the argument `at`. `history` gives the earlier results that a row's call
+/// takes, or nothing for a row that takes its initial value.
 fn iterate(call: &mut Call, at: usize, history: &dyn Fn(usize, &Vector, &Vector) -> Option<Value>) -> Result<Value> {
     let (inputs, function) = (call.arg(at).clone(), call.function(at + 3)?);
     let inputs = match &inputs {

@@ -28,11 +28,11 @@ pub(super) fn register(library: &mut Library) {
         .add("deltas(X, [n=1])", |call| against_earlier(call, |ty| ty.is_numeric() || ty.is_temporal(), subtract))
         .sequence();
     library
-        .add("ratios(X)", |call| against_earlier(call, NUMERIC, |a, b| lanes::zip_reals(a, b, |a, b| a / b)))
+        .add("ratios(X)", |call| against_earlier(call, NUMERIC, |x, steps| with_earlier(x, steps, |a, b| a / b)))
         .sequence();
     library
         .add("percentChange(X, [n=1])", |call| {
-            against_earlier(call, NUMERIC, |a, b| lanes::zip_reals(a, b, |a, b| a / b - 1.0))
+            against_earlier(call, NUMERIC, |x, steps| with_earlier(x, steps, |a, b| a / b - 1.0))
         })
         .sequence();
     library.add("prevState(X)", |call| neighbouring_state(call, false)).sequence();
@@ -40,23 +40,23 @@ pub(super) fn register(library: &mut Library) {
     library.add("valueChanged(X, [mode='prev'])", changed).sequence();
 }
 
+/// Writes the shifted values from the row `start` on.
+fn shift_into<N: Number>(values: &[N], steps: i64, start: usize, out: &mut [N]) {
+    let first = (start as i64).saturating_sub(steps);
+    let (skipped, first) = if first < 0 { (first.unsigned_abs() as usize, 0) } else { (0, first as usize) };
+    let (blank, out) = out.split_at_mut(skipped.min(out.len()));
+    let from = values.get(first..).unwrap_or_default();
+    let (copied, past) = out.split_at_mut(from.len().min(out.len()));
+    copied.copy_from_slice(&from[..copied.len()]);
+    blank.fill(N::NULL);
+    past.fill(N::NULL);
+}
+
 fn shifted(vector: &Vector, steps: i64) -> Vector {
-    let steps = steps.clamp(-(vector.len() as i64), vector.len() as i64) as isize;
-    fn numbers<N: Number>(ty: Type, values: &[N], steps: isize) -> Vector {
-        let fill = |start: usize, out: &mut [N]| {
-            let (skipped, from) =
-                (steps - start as isize).try_into().map_or((0, steps.abs_diff(start as isize)), |n| (n, 0));
-            out.fill(N::NULL);
-            let (out, from) = (out.get_mut(skipped..).unwrap_or_default(), values.get(from..).unwrap_or_default());
-            let len = out.len().min(from.len());
-            out[..len].copy_from_slice(&from[..len]);
-        };
-        Vector::new(ty, parallel::fill(values.len(), &fill))
-    }
-    with_numbers!(vector.data(), values => numbers(vector.ty(), values, steps), _ => {
-        let source = |row: usize| u32::try_from(row as isize - steps).unwrap_or(NO_ROW);
-        vector.take(&(0..vector.len()).map(source).collect::<Vec<_>>())
-    })
+    let source = |row: usize| u32::try_from((row as i64).saturating_sub(steps)).unwrap_or(NO_ROW);
+    with_numbers!(vector.data(),
+        values => Vector::new(vector.ty(), parallel::fill(vector.len(), &|at, out| shift_into(values, steps, at, out))),
+        _ => vector.take(&(0..vector.len()).map(source).collect::<Vec<_>>()))
 }
 
 /// Applies `f` to each column as it is, so that the items of a tuple and the rows of an array vector move whole.
@@ -78,19 +78,34 @@ fn shift_by_time(call: &mut Call, times: &Vector, data: usize, distance: usize) 
     rearrange(call.arg(data), &|column| column.check_len(sources.len()).map(|()| column.take(&sources)))
 }
 
-fn against_earlier(call: &Call, applies: Applies, f: fn(Vector, Vector) -> Result<Vector>) -> Result<Value> {
+fn against_earlier(call: &Call, applies: Applies, f: fn(&Vector, i64) -> Result<Vector>) -> Result<Value> {
     let steps = call.optional(1, Call::int)?.unwrap_or(1);
-    along(&call.args[..1], applies, &mut |columns| f(columns[0].clone(), shifted(&columns[0], steps)))
+    along(&call.args[..1], applies, &mut |columns| f(&columns[0], steps))
 }
 
-fn subtract(a: Vector, b: Vector) -> Result<Vector> {
-    match a.ty() {
+/// `f` of each double and the one `steps` before it, in one pass.
+fn with_earlier(x: &Vector, steps: i64, f: impl Fn(f64, f64) -> f64 + Sync) -> Result<Vector> {
+    let values = x.reals()?;
+    let fill = |start: usize, out: &mut [f64]| {
+        shift_into(&values, steps, start, out);
+        for (out, x) in out.iter_mut().zip(&values[start..]) {
+            let result = f64::from_real(f(*x, *out));
+            *out = if (*x == f64::NULL) | (*out == f64::NULL) { f64::NULL } else { result };
+        }
+    };
+    Ok(Vector::new(Type::Double, parallel::fill(values.len(), &fill)))
+}
+
+fn subtract(x: &Vector, steps: i64) -> Result<Vector> {
+    match x.ty() {
         ty if ty.is_counted() => {
             let ty = if ty.width() == Some(8) { Type::Long } else { Type::Int };
-            lanes::zip_ints(a, b, ty, |a, b| if a == NULL_INT || b == NULL_INT { NULL_INT } else { a.wrapping_sub(b) })
+            lanes::zip_ints(x.clone(), shifted(x, steps), ty, |a, b| {
+                if a == NULL_INT || b == NULL_INT { NULL_INT } else { a.wrapping_sub(b) }
+            })
         }
         ty if ty.is_decimal() => {
-            let (columns, mut first, mut second) = ([a, b], Vec::new(), Vec::new());
+            let (columns, mut first, mut second) = ([x.clone(), shifted(x, steps)], Vec::new(), Vec::new());
             let rows = 0..columns[0].len();
             let pairs =
                 i128::read(&columns, rows.clone(), &mut first).iter().zip(i128::read(&columns[1..], rows, &mut second));
@@ -98,7 +113,7 @@ fn subtract(a: Vector, b: Vector) -> Result<Vector> {
             let digits = digits.collect::<Option<Vec<_>>>().ok_or_else(|| decimal::overflow(ty))?;
             Vector::new(Type::Decimal128(ty.scale()), digits).cast(ty)
         }
-        ty => lanes::zip_reals(a, b, |a, b| a - b)?.cast(if ty == Type::Float { ty } else { Type::Double }),
+        ty => with_earlier(x, steps, |a, b| a - b)?.cast(if ty == Type::Float { ty } else { Type::Double }),
     }
 }
 

@@ -1,10 +1,11 @@
 //! Quantiles and absolute deviations, which need a part's values rather than a summary of them.
 
 use rayon::prelude::*;
-use tickwell_script_value::parallel::{CHUNK, MIN_PARALLEL_LEN};
-use tickwell_script_value::{NULL_REAL, Result, Vector, cancel, memory};
+use tickwell_script_value::parallel::{self, CHUNK, MIN_PARALLEL_LEN};
+use tickwell_script_value::{NULL_REAL, Result, Type, Vector, cancel, memory};
 
 use super::unsupported_window;
+use crate::drive::MAX_SHORT_WINDOW;
 use crate::input::is_valid;
 use crate::kernel::{Quantile, Sorted};
 use crate::over::{Over, Parts, range};
@@ -45,34 +46,80 @@ pub(super) fn window_of<'a>(over: Over<'a>) -> Result<&'a Window> {
 }
 
 /// `result` of each row and the values in its window that are `kept`.
-pub(super) fn slide_sorted<T: Copy + PartialOrd, R>(
+pub(super) fn slide_sorted<T: Copy + PartialOrd + Sync>(
     values: &[T],
     window: &Window,
-    kept: impl Fn(T) -> bool,
-    mut result: impl FnMut(T, &Sorted<T>) -> R,
-) -> Result<Vec<R>> {
-    memory::admit(values.len() + 2 * window.longest(values.len()), size_of::<T>())?;
-    let (mut sorted, mut start, mut results) = (Sorted::default(), 0, Vec::with_capacity(values.len()));
-    for (row, value) in values.iter().enumerate() {
-        if row % CHUNK == 0 {
-            cancel::check()?;
+    kept: impl Fn(T) -> bool + Sync,
+    result: impl Fn(T, &Sorted<T>) -> f64 + Sync,
+) -> Result<Vector> {
+    let longest = window.longest(values.len());
+    memory::admit(values.len() + 2 * longest, size_of::<f64>())?;
+    // On entry `sorted` has the window of the row before `first`.
+    let slide = |sorted: &mut Sorted<T>, first: usize, out: &mut [f64]| {
+        for (row, out) in (first..).zip(out) {
+            let left = &values[window.start(row.saturating_sub(1))..window.start(row)];
+            left.iter().filter(|old| kept(**old)).for_each(|old| sorted.remove(*old));
+            if kept(values[row]) {
+                sorted.add(values[row]);
+            }
+            *out = result(values[row], sorted);
         }
-        values[start..window.start(row)].iter().filter(|old| kept(**old)).for_each(|old| sorted.remove(*old));
-        start = window.start(row);
-        if kept(*value) {
-            sorted.add(*value);
-        }
-        results.push(result(*value, &sorted));
+    };
+    if longest <= MAX_SHORT_WINDOW {
+        return Ok(Vector::new(
+            Type::Double,
+            parallel::fill(values.len(), &|first, out| {
+                let (mut sorted, before) = (Sorted::default(), &values[window.start(first.saturating_sub(1))..first]);
+                before.iter().filter(|value| kept(**value)).for_each(|value| sorted.add(*value));
+                slide(&mut sorted, first, out);
+            }),
+        ));
     }
-    Ok(results)
+    let (mut sorted, mut results) = (Sorted::default(), vec![0.0; values.len()]);
+    for (chunk, out) in results.chunks_mut(CHUNK).enumerate() {
+        cancel::check()?;
+        slide(&mut sorted, chunk * CHUNK, out);
+    }
+    Ok(Vector::new(Type::Double, results))
 }
 
 pub(super) fn quantile(quantile: Quantile, x: &Vector, over: Over) -> Result<Vector> {
-    if let Over::Each(parts) = over {
-        return of_parts(x, parts, &|values| quantile.select(values));
+    match over {
+        Over::Each(Parts::Whole)
+            if x.len() >= MIN_PARALLEL_LEN
+                && let Some(found) = bracketed(quantile, &x.reals()?) =>
+        {
+            Ok(Vector::from_reals(vec![found]))
+        }
+        Over::Each(parts) => of_parts(x, parts, &|values| quantile.select(values)),
+        _ => slide_sorted(&x.reals()?, window_of(over)?, is_valid, |_, sorted| quantile.of_sorted(sorted)),
     }
-    slide_sorted(&x.reals()?, window_of(over)?, is_valid, |_, sorted| quantile.of_sorted(sorted))
-        .map(Vector::from_reals)
+}
+
+/// The exact quantile of many values, copying only those that a sample puts near it. `None` if the sample misled.
+fn bracketed(quantile: Quantile, values: &[f64]) -> Option<f64> {
+    const SAMPLE_LEN: usize = 1 << 15;
+    let mut sample: Vec<f64> =
+        values.iter().step_by((values.len() / SAMPLE_LEN) | 1).copied().filter(|x| is_valid(*x)).collect();
+    sample.sort_unstable_by(f64::total_cmp);
+    // At least four standard deviations of the quantile's rank in a random sample.
+    let (middle, margin) = ((quantile.level * sample.len() as f64) as usize, 2 * sample.len().isqrt() + 1);
+    let low = middle.checked_sub(margin).map_or(NULL_REAL.next_up(), |at| sample[at]);
+    let high = sample.get(middle + margin).copied().unwrap_or(f64::INFINITY);
+    let sift = |chunk: &[f64]| {
+        let (mut near, mut found) = ([0.0; 1024], 0);
+        for x in chunk {
+            near[found % near.len()] = *x;
+            found += usize::from((*x >= low) & (*x <= high));
+        }
+        let count = |wanted: fn(f64, f64) -> bool, bound: f64| chunk.iter().filter(|x| wanted(**x, bound)).count();
+        (count(|x, low| (x < low) & (x != NULL_REAL), low), count(|x, high| x > high, high), near[..found].to_vec())
+    };
+    let sifted: Vec<_> = values.par_chunks(1024).map(sift).collect();
+    let (below, above) = sifted.iter().fold((0, 0), |(below, above), chunk| (below + chunk.0, above + chunk.1));
+    let mut near: Vec<f64> = sifted.into_iter().flat_map(|chunk| chunk.2).collect();
+    let len = below + near.len() + above;
+    quantile.select_within(&mut near, below, len)
 }
 
 /// The mean distance from the mean, or the median distance from the median.

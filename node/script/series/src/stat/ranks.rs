@@ -26,7 +26,7 @@ impl Ranking {
     pub(super) fn of_last_rows(self, x: &Vector, over: Over) -> Result<Vector> {
         let ranked = |key: i64| key != NULL_INT || !self.ignore_nulls;
         let rank = |key, sorted: &Sorted<i64>| if ranked(key) { self.rank(key, sorted) } else { NULL_REAL };
-        let ranks = Vector::from_reals(slide_sorted(&sort::ordinals(x)?, window_of(over)?, ranked, rank)?);
+        let ranks = slide_sorted(&sort::ordinals(x)?, window_of(over)?, ranked, rank)?;
         if self.percent || self.ties == Ties::Average { Ok(ranks) } else { ranks.cast(Type::Int) }
     }
 
