@@ -66,8 +66,8 @@ def test_parts_of_dates_match_pandas(ddb, days):
         "year": days.year,
         "quarterOfYear": days.quarter,
         "weekOfYear": days.isocalendar().week,
-        "dayOfYear": days.dayofyear,
-        "dayOfWeek": days.dayofweek,
+        "dayOfYear": days.day_of_year,
+        "dayOfWeek": days.day_of_week,
         "daysInMonth": days.days_in_month,
         "isLeapYear": days.is_leap_year,
         "isQuarterEnd": days.is_quarter_end,
@@ -174,7 +174,8 @@ def test_saved_text_loads_with_the_same_types_and_values(ddb, tmp_path):
 def test_a_schema_brings_back_the_types_that_are_not_inferred(ddb, tmp_path):
     ddb.run(f"""
         saved = table(['a', ',', '7', NULL] as c, short(1..4) as h, float(0.1 0.2 0.3 0.4) as f,
-            decimal64(1.25 -2 3 4, 3) as p, take(ipaddr("10.0.0.1"), 4) as ip, rand(uuid(), 4) as id,
+            decimal64(1.25 -2 3 4, 3) as p, take(ipaddr("10.0.0.1"), 4) as ip,
+            take(uuid("0b5e1c3a-77aa-4d10-9f02-6c1de2a4b8f0"), 4) as id,
             array(DOUBLE[], 0).append!([1.5 2.5, [3.0], [double(NULL)], 4.0 5.0]) as v)
         saveText(saved, '{tmp_path}/saved.csv')
         layout = select name, typeString as type from schema(saved).colDefs
@@ -270,7 +271,7 @@ def test_binary_records_match_struct(ddb, tmp_path):
     assert ddb.run(f"x = 0h; file('{path}', 'r', false).read!(x); x") == 256
 
     path.write_bytes(b"??" + struct.pack("<4si4si", b"ab", 7, b"wxyz", -8))
-    schema = "[('name', SYMBOL, 4), ('n', INT)]"
+    schema = "[(`name, SYMBOL, 4), (`n, INT)]"
     assert ddb.run(f"loadRecord('{path}', {schema}, 2)").values.tolist() == [["ab", 7], ["wxyz", -8]]
     with pytest.raises(RuntimeError, match="ends inside a record"):
         ddb.run(f"loadRecord('{path}', {schema})")

@@ -8,7 +8,7 @@ use tickwell_script_value::{Call, Frame, Library, Result, Text, Type, Value, Vec
 use super::Place;
 use super::binary::{element_bytes, fixed_width, from_element_bytes, overwrite};
 use super::handle::{Handle, chosen_rows};
-use crate::apply::utf8;
+use crate::apply::{texts, utf8};
 
 const ROWS_PER_WRITE: usize = 16 << 10;
 
@@ -45,7 +45,8 @@ fn named_field(entry: &Value) -> Option<(Text, Field)> {
     let entry = entry.as_vector()?;
     let ty = entry.scalar(1).as_declared().ok().filter(|declared| !declared.array)?.ty;
     let given = || entry.scalar(2).as_int().filter(|width| ty.is_text() && (1..=65_536).contains(width));
-    Some((entry.scalar(0).as_str()?.into(), (ty, ty.width().or_else(|| Some(given()? as usize))?)))
+    let name = texts(&entry.scalar(0).into()).ok()?.first()?.clone();
+    Some((name, (ty, ty.width().or_else(|| Some(given()? as usize))?)))
 }
 
 fn load(call: &mut Call) -> Result<Value> {
