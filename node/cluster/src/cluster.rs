@@ -3,8 +3,9 @@
 mod calls;
 mod lease;
 mod routes;
+mod scripts;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use chrono::Utc;
@@ -17,6 +18,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use self::lease::View;
+pub use self::scripts::{ScriptCalls, ScriptNode};
 use crate::clock::Alarm;
 use crate::placement::{Intent, Placement, Profile, Slot};
 use crate::transport::Peer;
@@ -53,6 +55,7 @@ pub struct Cluster {
     profile: OnceLock<Profile>,
     /// They hold this in turn, so leaving lets go of them.
     engines: RwLock<Option<(Arc<Engine>, Arc<QueryEngine>)>>,
+    scripts: OnceLock<Weak<dyn ScriptCalls>>,
     view: watch::Sender<View>,
     intent: Mutex<Intent>,
     /// The number of heartbeats. It is locked while one is posted, so that the last is the last.
@@ -78,6 +81,7 @@ impl Cluster {
             runtime: Handle::current(),
             profile: OnceLock::new(),
             engines: RwLock::default(),
+            scripts: OnceLock::new(),
             view: watch::Sender::default(),
             intent: Mutex::new(Intent::Serving),
             heartbeats: Mutex::default(),

@@ -19,7 +19,7 @@ mod plan;
 mod transport;
 
 pub use alone::Alone;
-pub use cluster::{Addresses, Cluster, ClusterSettings};
+pub use cluster::{Addresses, Cluster, ClusterSettings, ScriptCalls, ScriptNode};
 pub use load::cpu_seconds;
 pub use placement::Role;
 pub use transport::{MAX_STREAMS, Peer, Tls, Transport, client_trusting, grpc_status, is_internal, method, reply};

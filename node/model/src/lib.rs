@@ -2,11 +2,13 @@
 
 mod coerce;
 mod error;
+mod grain;
 mod memory;
 pub mod names;
 mod options;
 mod partition;
 mod schema;
+mod scheme;
 mod time_range;
 mod time_text;
 pub mod types;
@@ -14,10 +16,12 @@ pub mod units;
 
 pub use coerce::{Coerced, coerce};
 pub use error::{Error, ErrorKind, Result};
+pub use grain::{Grain, SCRIPT_TYPE_KEY};
 pub use memory::{MemoryBudget, MemoryUse, Reclaim, Reservation};
 pub use names::{DEFAULT_DATABASE, TableName};
 pub use options::{Duplicates, TableOptions};
 pub use partition::{MAX_SHARDS, PartitionMethod, Partitioning};
 pub use schema::{Alteration, Column, ColumnId, ColumnSpec, ORD_COLUMN, SEQ_COLUMN, TableSchema, TableSpec};
+pub use scheme::{DatabaseOptions, Key, Layout, Level, Retention, Rule};
 pub use time_range::TimeRange;
 pub use time_text::padded_time;

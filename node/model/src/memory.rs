@@ -79,6 +79,11 @@ impl MemoryBudget {
         Reservation { budget: Arc::clone(self), by, bytes: 0 }
     }
 
+    pub fn empty_caches(&self) {
+        let held = self.used(MemoryUse::Caches);
+        self.caches.read().iter().filter_map(Weak::upgrade).for_each(|cache| cache.reclaim(held));
+    }
+
     /// Takes back from the caches whatever is held beyond the limit. Never call it under a cache's lock.
     fn trim_caches(&self) {
         let over_limit = self.total_used().saturating_sub(self.limit);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::units::{format_duration, parse_duration};
-use crate::{Error, Partitioning, Result, names};
+use crate::{Error, Layout, Partitioning, Result, names};
 
 /// What becomes of rows that share a series and a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,13 +51,16 @@ pub struct TableOptions {
     /// Fixed when the table is created. Without one, the table is one shard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub partitioning: Option<Partitioning>,
+    /// Set in a table that a script created.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layout: Option<Layout>,
 }
 
 impl TableOptions {
     pub const NAMES: [&str; 4] = ["update_mode", "ttl", "segment_duration", "comment"];
 
     pub fn new(duplicates: Duplicates) -> Self {
-        Self { duplicates, ttl_ms: None, segment_duration_ms: None, comment: None, partitioning: None }
+        Self { duplicates, ttl_ms: None, segment_duration_ms: None, comment: None, partitioning: None, layout: None }
     }
 
     pub fn set(&mut self, name: &str, value: &str) -> Result<()> {

@@ -4,6 +4,8 @@
 //! order of the *time column*. Both are optional. Stored data names columns by id, so a rename keeps a column's values
 //! and a column that is dropped and added again starts empty.
 
+mod layout;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -103,6 +105,7 @@ pub enum Alteration {
     DropColumn(String),
     RenameColumn { from: String, to: String },
     SetOption { name: String, value: String },
+    SetComment { column: String, comment: String },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -123,7 +126,8 @@ impl TableSchema {
         if let Some(name) = spec.time_column {
             let position = schema.position(&name)?;
             let column = &mut schema.columns[position];
-            if types::tick_ns(&column.data_type).is_none() {
+            let stands_in = schema.options.layout.is_some() && types::orders_series(&column.data_type);
+            if types::tick_ns(&column.data_type).is_none() && !stands_in {
                 let found = types::sql_name(&column.data_type);
                 return Err(Error::invalid(format!(
                     "the time column '{name}' must be a TIMESTAMP or DATE, not {found}"
@@ -177,12 +181,18 @@ impl TableSchema {
         Ok(partitioning)
     }
 
-    /// Splits a table that declares no partitions by its first tag, if it has one.
+    /// Splits a table that declares no partitions by its database's, or else by its first tag, if it has one.
     pub fn partitioned_by_default(mut self, shards: u32) -> Self {
-        let first = self.tags().next().filter(|_| shards > 1).map(|tag| vec![tag.name.clone()]);
-        let default =
-            first.map(|columns| Partitioning { method: PartitionMethod::Key, columns, shards, declared: false });
-        self.options.partitioning = self.options.partitioning.or(default);
+        let keeps_order = self.layout().is_some_and(|layout| layout.arrival_order || !layout.levels.is_empty());
+        let columns: Vec<&Column> = match keeps_order {
+            true => self.levels().map(|(_, column)| column).filter(|column| self.is_key(column)).collect(),
+            false => self.tags().take(1).collect(),
+        };
+        let columns: Vec<String> = columns.into_iter().map(|column| column.name.clone()).collect();
+        if shards > 1 && !columns.is_empty() && self.options.partitioning.is_none() {
+            self.options.partitioning =
+                Some(Partitioning { method: PartitionMethod::Key, columns, shards, declared: false });
+        }
         self
     }
 
@@ -190,7 +200,7 @@ impl TableSchema {
         self.options.partitioning.as_ref().map_or(1, |partitioning| partitioning.shards)
     }
 
-    /// The columns that decide a row's shard, in the order that [`Partitioning::shards_of`] takes them.
+    /// The columns that decide a row's shard, in the order that [`Self::shards_of`] takes them.
     pub fn partition_columns(&self) -> impl Iterator<Item = &Column> + Clone {
         let names = self.options.partitioning.iter().flat_map(|partitioning| &partitioning.columns);
         names.filter_map(|name| self.columns.iter().find(|column| column.name == *name))
@@ -270,7 +280,13 @@ impl TableSchema {
                 self.check_new_name(&to)?;
                 let from = std::mem::replace(&mut self.columns[position].spec.name, to.clone());
                 let partition_columns = self.options.partitioning.iter_mut().flat_map(|by| &mut by.columns);
-                partition_columns.filter(|name| **name == from).for_each(|name| name.clone_from(&to));
+                let layout = self.options.layout.iter_mut();
+                let in_layout = layout.flat_map(|by| by.partition_columns.iter_mut().chain(&mut by.sort_columns));
+                partition_columns.chain(in_layout).filter(|name| **name == from).for_each(|name| name.clone_from(&to));
+            }
+            Alteration::SetComment { column, comment } => {
+                let position = self.position(&column)?;
+                self.columns[position].spec.comment = Some(comment).filter(|text| !text.is_empty());
             }
             Alteration::SetOption { name, value } => self.options.set(&name, &value)?,
         }
@@ -317,13 +333,14 @@ impl TableSchema {
         if self.columns.is_empty() {
             return Err(Error::invalid("a table needs at least one column"));
         }
-        if self.time.is_none() && (options.ttl_ms.is_some() || options.segment_duration_ms.is_some()) {
+        let has_time = self.time_column().is_some_and(|column| types::tick_ns(&column.data_type).is_some());
+        if !has_time && (options.ttl_ms.is_some() || options.segment_duration_ms.is_some()) {
             return Err(Error::invalid("ttl and segment_duration need a time column: declare TIMESTAMP KEY(column)"));
         }
         if options.duplicates != Duplicates::All && !self.columns.iter().any(|column| self.is_key(column)) {
             let mode = options.duplicates.update_mode();
             return Err(Error::invalid(format!("update_mode='{mode}' needs a TIMESTAMP KEY or a PRIMARY KEY")));
         }
-        Ok(())
+        self.check_layout()
     }
 }

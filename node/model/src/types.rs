@@ -72,6 +72,11 @@ pub fn tick_ns(data_type: &DataType) -> Option<i64> {
     }
 }
 
+/// Whether a type that is no time can take the time column's place, which in a script's table may be any sort column.
+pub fn orders_series(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Int32 | DataType::Int64 | DataType::Time64(_))
+}
+
 /// The catalog spells types itself, because Arrow's own text forms change between its releases.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

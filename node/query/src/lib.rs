@@ -20,6 +20,7 @@ mod tuned;
 
 pub use api::{BatchStream, Description, IfExists, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session};
 pub use engine::QueryEngine;
+pub use planning::ROW_IDS_CATALOG;
 pub use syntax::{is_complete, parse_table_name, split_statements};
 pub use system::DATABASES as BUILT_IN_DATABASES;
 pub use topology::{NodeChannel, NodeInfo, NodeLoad, NodeRef, Topology};

@@ -1,7 +1,10 @@
 //! The stored list of databases and tables.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
-use tickwell_model::{DEFAULT_DATABASE, Result, TableName, TableSchema};
+use tickwell_model::{DEFAULT_DATABASE, DatabaseOptions, Result, TableName, TableSchema};
 
 use crate::cluster::Admission;
 use crate::envelope::{Format, corrupt};
@@ -16,7 +19,15 @@ pub(crate) struct Catalog {
     pub clustered: bool,
     pub databases: Vec<String>,
     pub tables: Vec<TableEntry>,
+    /// Of the databases that scripts created.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub options: BTreeMap<String, Arc<DatabaseOptions>>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub definitions: Definitions,
 }
+
+/// Texts that scripts keep for all nodes, under `{kind}/{name}`.
+pub(crate) type Definitions = BTreeMap<String, Arc<str>>;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct TableEntry {
@@ -59,31 +70,47 @@ pub(crate) enum Change {
     PutTable(TableEntry),
     DropTable(u64),
     BecomeCluster,
+    SetOptions(String, Arc<DatabaseOptions>),
+    /// Sets a definition, or removes it.
+    Define(String, Option<Arc<str>>),
 }
 
 impl Default for Catalog {
     fn default() -> Self {
-        Self { clustered: false, databases: vec![DEFAULT_DATABASE.to_owned()], tables: Vec::new() }
+        let (tables, options, definitions) = Default::default();
+        Self { clustered: false, databases: vec![DEFAULT_DATABASE.to_owned()], tables, options, definitions }
     }
 }
 
 impl Journaled for Catalog {
     type Edit = Vec<Change>;
-    const FORMAT: Format = Format { kind: "catalog", version: 2 };
+    const FORMAT: Format = Format { kind: "catalog", version: 3 };
 
     fn apply(&mut self, changes: &Vec<Change>) {
         for change in changes {
             match change {
                 Change::CreateDatabase(name) => self.databases.push(name.clone()),
-                Change::DropDatabase(name) => self.databases.retain(|database| database != name),
+                Change::DropDatabase(name) => {
+                    self.databases.retain(|database| database != name);
+                    self.options.remove(name);
+                }
                 Change::PutTable(entry) => {
                     self.tables.retain(|table| table.id != entry.id);
                     self.tables.push(entry.clone());
                 }
                 Change::DropTable(id) => self.tables.retain(|table| table.id != *id),
                 Change::BecomeCluster => self.clustered = true,
+                Change::SetOptions(name, options) => drop(self.options.insert(name.clone(), Arc::clone(options))),
+                Change::Define(key, Some(text)) => drop(self.definitions.insert(key.clone(), Arc::clone(text))),
+                Change::Define(key, None) => drop(self.definitions.remove(key)),
             }
         }
+    }
+
+    /// Version 3 added what scripts store.
+    fn version(&self) -> u32 {
+        let has_layouts = self.tables.iter().any(|table| table.schema.layout().is_some());
+        if has_layouts || !self.options.is_empty() || !self.definitions.is_empty() { 3 } else { 2 }
     }
 
     fn check(&self) -> Result<()> {

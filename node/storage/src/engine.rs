@@ -5,6 +5,7 @@ mod ddl;
 mod directory;
 mod recovery;
 mod registry;
+mod scripts;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -14,7 +14,7 @@ use tickwell_model::{Error, ErrorKind, Result};
 #[derive(Clone, Copy)]
 pub(crate) struct Format {
     pub kind: &'static str,
-    /// The version written, and the newest that can be read.
+    /// The newest version that is written or can be read.
     pub version: u32,
 }
 

@@ -25,6 +25,11 @@ pub(crate) trait Journaled: Clone + Serialize + DeserializeOwned {
 
     fn apply(&mut self, edit: &Self::Edit);
 
+    /// The oldest version that can hold this value. Releases that know no other can then still read it.
+    fn version(&self) -> u32 {
+        Self::FORMAT.version
+    }
+
     /// Refuses a stored value that this release would misread.
     fn check(&self) -> Result<()> {
         Ok(())
@@ -111,8 +116,13 @@ impl<S: Journaled> Journal<S> {
         Ok(value)
     }
 
-    fn encode(writer: String, body: Body<&S, &S::Edit>) -> Result<bytes::Bytes> {
-        Ok(S::FORMAT.wrap(&[&to_json(&Entry { writer, body })?, b"\n"]))
+    /// The entry that leads to `next`: the edit if there is one, and otherwise a checkpoint.
+    fn encode(&self, writer: String, next: &S, edit: Option<&S::Edit>) -> Result<bytes::Bytes> {
+        let (body, version) = match edit {
+            Some(edit) => (Body::Edit(edit), next.version().max(self.value.version())),
+            None => (Body::Checkpoint(next), next.version()),
+        };
+        Ok(Format { version, ..S::FORMAT }.wrap(&[&to_json(&Entry { writer, body })?, b"\n"]))
     }
 
     fn decode(object: &bytes::Bytes) -> Result<Entry<S, S::Edit>> {
@@ -156,7 +166,7 @@ impl<S: Journaled> Journal<S> {
             let number = self.number + 1;
             let edit =
                 edit.filter(|_| !self.needs_checkpoint && (urgent || number - self.oldest < S::EDITS_PER_CHECKPOINT));
-            let object = Self::encode(self.writer.clone(), edit.map_or(Body::Checkpoint(&next), Body::Edit))?;
+            let object = self.encode(self.writer.clone(), &next, edit)?;
             let key = entry_key(&self.prefix, number);
             self.needs_checkpoint = true;
             match if urgent { context.store.claim_urgently(&key, &object) } else { context.store.claim(&key, &object) }?

@@ -68,8 +68,9 @@ pub(crate) enum Kind {
 }
 
 /// A place in the order of all writes: the write's sequence number, and the piece of it. A write's deletes are part 0
-/// and its rows count from part 1; no two shards share a part. A row's `__ord` is its part in the high 32 bits and, in the low, its number among
-/// the rows of that part with the same series and time.
+/// and its rows count from part 1; no two shards share a part. A row's `__ord` is its part in the high 32 bits and, in
+/// the low, its number among the rows of that part with the same series and time, or among all of them in a table that
+/// keeps the order of arrival.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Version {
     pub seq: u64,

@@ -100,9 +100,12 @@ pub(crate) fn sort(context: &Context, schema: &TableSchema, kind: Kind, inputs: 
         None => vec![0; rows],
     };
     let in_order = offsets.windows(2).all(|ends| times[ends[0] as usize..ends[1] as usize].is_sorted_by(|a, b| a < b));
+    let counted = kind == Kind::Rows && schema.layout().is_some_and(|layout| layout.arrival_order);
     let placement = match in_order {
-        true => Placement { versions: scatter_versions(inputs, &places), places, offsets, times, unmerged: false },
-        false => reorder(schema, kind, inputs, &places, offsets, times),
+        true => {
+            Placement { versions: scatter_versions(inputs, &places, counted), places, offsets, times, unmerged: false }
+        }
+        false => reorder(schema, kind, gather_versions(inputs, counted), &places, offsets, times),
     };
 
     let Placement { places, offsets, times, versions: [seqs, ords], unmerged } = placement;
@@ -161,17 +164,18 @@ fn scatter<T: ArrowNativeType>(parts: &[ScalarBuffer<T>], mut places: &[u32], ro
     out
 }
 
-fn scatter_versions(inputs: &[Input], places: &[u32]) -> [Vec<u64>; 2] {
+fn scatter_versions(inputs: &[Input], places: &[u32], counted: bool) -> [Vec<u64>; 2] {
     let version = inputs[0].versions().0;
-    if inputs.iter().all(|input| input.versions().0 == version && input.column(ColumnId::SEQ).is_none()) {
+    if !counted && inputs.iter().all(|input| input.versions().0 == version && input.column(ColumnId::SEQ).is_none()) {
         return [version.seq, version.first_ord()].map(|value| vec![value; places.len()]);
     }
-    gather_versions(inputs).map(|values| scatter(&[values.into()], places, places.len()))
+    gather_versions(inputs, counted).map(|values| scatter(&[values.into()], places, places.len()))
 }
 
-/// `__seq` and `__ord` in input order.
-fn gather_versions(inputs: &[Input]) -> [Vec<u64>; 2] {
+/// `__seq` and `__ord` in input order. `counted` numbers the rows of each version as they were written.
+fn gather_versions(inputs: &[Input], counted: bool) -> [Vec<u64>; 2] {
     let mut versions = [Vec::new(), Vec::new()];
+    let mut numbered = (Version::default(), 0);
     for input in inputs {
         let version = input.versions().0;
         for (values, (id, written)) in
@@ -181,6 +185,11 @@ fn gather_versions(inputs: &[Input]) -> [Vec<u64>; 2] {
                 Some(array) => values.extend_from_slice(array.as_primitive::<UInt64Type>().values()),
                 None => values.resize(values.len() + input.rows(), written),
             }
+        }
+        if counted && matches!(input, Input::Written(..)) {
+            let (first, start) = (if numbered.0 == version { numbered.1 } else { 0 }, versions[1].len() - input.rows());
+            versions[1][start..].iter_mut().zip(first..).for_each(|(ord, number)| *ord += number);
+            numbered = (version, first + input.rows() as u64);
         }
     }
     versions
@@ -195,12 +204,12 @@ fn invert(places: &[u32], rows: usize) -> Vec<u32> {
 fn reorder(
     schema: &TableSchema,
     kind: Kind,
-    inputs: &[Input],
+    [seqs, ords]: [Vec<u64>; 2],
     places: &[u32],
     mut offsets: Vec<u32>,
     dealt_times: Vec<i64>,
 ) -> Placement {
-    let ([seqs, ords], mut order) = (gather_versions(inputs), invert(places, places.len()));
+    let mut order = invert(places, places.len());
     let mut keys = Keys { times: places.iter().map(|place| dealt_times[*place as usize]).collect(), seqs, ords };
     drop(dealt_times);
     let (series, mut kept, mut unmerged) = (offsets.len() - 1, 0, false);

@@ -28,6 +28,8 @@ const CATALOG: &str = "Catalog";
 /// A heartbeat has news for the controllers.
 const WAKE: &str = "Wake";
 const LOAD: &str = "Load";
+/// A request of a script.
+pub(super) const SCRIPT: &str = "Script";
 
 /// For calls that only save time, or whose answer can be left out.
 const PROMPTLY: Duration = Duration::from_secs(1);
@@ -72,6 +74,7 @@ impl Cluster {
                 self.alarms.controller.ring();
                 encode(&())
             }
+            SCRIPT => self.answer_script(body).await,
             LOAD => encode(&load(&storage, &queries)),
             other => Err(Error::unsupported(format!("this node does not know the call '{other}'"))),
         }

@@ -2,4 +2,5 @@ mod coerce;
 mod memory;
 mod partition;
 mod schema;
+mod scheme;
 mod units;

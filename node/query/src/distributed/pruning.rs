@@ -36,7 +36,7 @@ pub(super) fn shards(filter: &Filter) -> Option<BTreeSet<u32>> {
         stride *= list.len();
         *list = take(list, &rows, None).ok()?;
     }
-    Some(schema.options().partitioning.as_ref()?.shards_of(&lists).ok()?.into_iter().collect())
+    Some(schema.shards_of(&lists).ok()?.into_iter().collect())
 }
 
 /// `=` on the time column is no longer among the conditions: it has become a range.

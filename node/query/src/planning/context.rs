@@ -22,8 +22,8 @@ use crate::syntax::types;
 use crate::system::{self, CATALOG};
 use crate::tuned::StoredTable;
 
-/// In this catalog tables also have their row ids. `UPDATE` and `DELETE` read their target from it.
-pub(crate) const ROW_IDS_CATALOG: &str = "tickwell with row ids";
+/// In this catalog tables also have their row ids. `UPDATE`, `DELETE` and scripts read from it.
+pub const ROW_IDS_CATALOG: &str = "tickwell with row ids";
 
 pub(crate) fn sql_planner<'a, 'b>(planner: &'a Planner<'b>) -> SqlToRel<'a, Planner<'b>> {
     SqlToRel::new(planner)

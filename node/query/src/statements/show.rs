@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::ScalarValue;
 use tickwell_model::names::quote;
-use tickwell_model::{Column, Error, PartitionMethod, Partitioning, Result, TableName, TableSchema};
+use tickwell_model::{Column, Error, PartitionMethod, Partitioning, Result, TableName, TableSchema, types};
 
 use super::query::Rows;
 use super::{Context, Parameters};
@@ -79,7 +79,14 @@ fn literal(text: &str) -> String {
 fn create_statement(name: &TableName, schema: &TableSchema, current_database: &str) -> String {
     let database =
         if name.database == current_database { String::new() } else { format!("{}.", quote(&name.database)) };
-    let time_key = schema.time_column().map(|column| format!("TIMESTAMP KEY({})", quote(&column.name)));
+    let time_key = schema.time_column().map(|column| match types::tick_ns(&column.data_type) {
+        Some(_) => format!("TIMESTAMP KEY({})", quote(&column.name)),
+        // Only a script can order a series by something else.
+        None => {
+            let key: Vec<_> = schema.tags().chain([column]).map(|column| quote(&column.name)).collect();
+            format!("PRIMARY KEY({})", key.join(", "))
+        }
+    });
     let elements: Vec<_> = schema.columns().iter().map(column_definition).chain(time_key).collect();
     let options: Vec<_> =
         schema.options().to_pairs().into_iter().map(|(name, value)| format!("{name}={}", literal(&value))).collect();

@@ -3,10 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::array::{Array, ArrayRef};
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::compute::FilterBuilder;
-use arrow::datatypes::Date32Type;
 use datafusion::common::Result;
 use tickwell_storage::{Reader, SeriesSet};
 
@@ -138,8 +137,8 @@ impl Cursor {
 
 /// A time column's values.
 pub(super) fn ticks(times: &dyn Array) -> ScalarBuffer<i64> {
-    match times.as_primitive_opt::<Date32Type>() {
-        Some(days) => days.values().iter().map(|day| i64::from(*day)).collect(),
-        None => values(times),
+    match times.data_type().primitive_width() {
+        Some(4) => values::<i32>(times).iter().map(|tick| i64::from(*tick)).collect(),
+        _ => values(times),
     }
 }

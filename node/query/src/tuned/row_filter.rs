@@ -1,8 +1,8 @@
 //! The conditions that remain once series and times are pruned.
 //!
 //! A comparison of a number column with a constant skips the blocks whose statistics rule it out, and runs over the rest
-//! as one vectorised pass. Every other condition goes to DataFusion, in the order written, and sees only the rows that
-//! have passed so far.
+//! as one vectorised pass; so does one that also keeps the column's NULLs, as scripts' do. Every other condition goes
+//! to DataFusion, in the order written, and sees only the rows that have passed so far.
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ impl RowFilter {
     pub(super) fn new(source: &Source, columns: &mut Vec<ColumnId>, session: &dyn Session) -> Result<Option<Self>> {
         let mut filter = Self { comparisons: Vec::new(), others: Vec::new(), block_tests: Vec::new() };
         for condition in &source.row_filters {
-            match comparison(source, condition) {
+            match comparison(source, condition).or_else(|| comparison_or_null(source, condition)) {
                 Some((id, test, block_test)) => {
                     filter.comparisons.push((place(columns, id), test));
                     filter.block_tests.push((id, block_test));
@@ -46,8 +46,7 @@ impl RowFilter {
     pub(super) fn evaluate(&self, rows: usize, input: &mut Inputs<'_>) -> Result<BooleanBuffer> {
         let mut passes: Option<BooleanBuffer> = None;
         for (index, test) in &self.comparisons {
-            let column = input(Input::Column(*index))?;
-            passes = Some(narrow(passes, test(&column), &column));
+            passes = Some(narrow(passes, test(&input(Input::Column(*index))?)));
         }
         for condition in &self.others {
             let outcome = match &passes {
@@ -56,16 +55,29 @@ impl RowFilter {
                 None => condition.evaluate(rows, input)?,
             };
             let truth = outcome.as_boolean_opt().ok_or_else(|| internal_datafusion_err!("a filter is not boolean"))?;
-            passes = Some(narrow(passes, truth.values().clone(), truth));
+            passes = Some(narrow(passes, where_valid(truth.values().clone(), truth)));
         }
         Ok(passes.unwrap_or_else(|| BooleanBuffer::new_set(rows)))
     }
 }
 
-/// The rows that passed before, are `true`, and are not NULL in `tested`.
-fn narrow(passes: Option<BooleanBuffer>, truth: BooleanBuffer, tested: &dyn Array) -> BooleanBuffer {
-    let masks = passes.iter().chain(tested.nulls().map(|nulls| nulls.inner()));
-    masks.fold(truth, |all, mask| &all & mask)
+fn narrow(passes: Option<BooleanBuffer>, truth: BooleanBuffer) -> BooleanBuffer {
+    passes.iter().fold(truth, |all, mask| &all & mask)
+}
+
+fn where_valid(truth: BooleanBuffer, tested: &dyn Array) -> BooleanBuffer {
+    tested.nulls().iter().fold(truth, |all, nulls| &all & nulls.inner())
+}
+
+/// `comparison OR column IS NULL`.
+fn comparison_or_null(source: &Source, condition: &Expr) -> Option<(ColumnId, Test, BlockTest)> {
+    let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) = condition else { return None };
+    let Expr::IsNull(tested) = right.as_ref() else { return None };
+    let (id, test, block_test) = comparison(source, left)?;
+    let or_null =
+        move |column: &dyn Array| column.nulls().iter().fold(test(column), |any, valid| &any | &!valid.inner());
+    let block_test = move |extremes: &dyn Array| extremes.null_count() > 0 || block_test(extremes);
+    (source.column(tested)?.id == id).then(|| (id, Box::new(or_null) as Test, Arc::new(block_test) as BlockTest))
 }
 
 fn comparison(source: &Source, condition: &Expr) -> Option<(ColumnId, Test, BlockTest)> {
@@ -97,5 +109,5 @@ fn test<N: Native>(op: Operator, bound: N) -> Option<Test> {
         Operator::Gt => (N::MIN_KEY, high, false),
         _ => return None,
     };
-    Some(Box::new(move |column| within(&values::<N>(column), min, max, inside)))
+    Some(Box::new(move |column| where_valid(within(&values::<N>(column), min, max, inside), column)))
 }

@@ -130,7 +130,10 @@ impl Condition {
     fn on_fields(rng: &mut StdRng) -> Self {
         let (op, passes) = pick(rng, &COMPARISONS);
         let (v, n) = (pick(rng, &[-9.5, -2.0, 0.0, 0.25, 9.0]), rng.random_range(-5..20));
-        match rng.random_range(0..10) {
+        match rng.random_range(0..12) {
+            10 | 11 => Self::new(format!("(@v {op} {v:?} OR @v IS NULL)"), move |p| {
+                p.v.is_none_or(|own| passes(Float(own).cmp(&Float(v))))
+            }),
             // Nearly all rows pass, in long stretches.
             8 | 9 => Self::new("(@v IS NULL OR @v <> 1.25)", |p| p.v != Some(1.25)),
             0..3 => {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tickwell_model::{
-    Alteration, DEFAULT_DATABASE, Error, ErrorKind, Result, TableName, TableSchema, TableSpec, names,
+    Alteration, DEFAULT_DATABASE, DatabaseOptions, Error, ErrorKind, Result, TableName, TableSchema, TableSpec, names,
 };
 
 use super::{Engine, Inner, Listing, Mode};
@@ -54,13 +54,20 @@ impl Drop for NewTable {
 
 impl Engine {
     pub async fn create_database(&self, name: &str) -> Result<()> {
-        let name = name.to_owned();
+        self.create_database_with(name, None).await
+    }
+
+    pub async fn create_database_with(&self, name: &str, options: Option<DatabaseOptions>) -> Result<()> {
+        let (name, options) = (name.to_owned(), options.map(Arc::new));
         names::check("database", &name)?;
         self.change(move |_, catalog| {
             let mut taken = catalog.databases.iter().map(String::as_str).chain(RESERVED_DATABASES);
             match taken.find(|other| names::same_ignoring_case(other, &name)) {
                 Some(other) => Err(Error::new(ErrorKind::AlreadyExists, format!("database '{other}' already exists"))),
-                None => Ok(vec![Change::CreateDatabase(name.clone())]),
+                None => {
+                    let set = options.clone().map(|options| Change::SetOptions(name.clone(), options));
+                    Ok([Change::CreateDatabase(name.clone())].into_iter().chain(set).collect())
+                }
             }
         })
         .await
@@ -188,6 +195,9 @@ impl Engine {
         let (id, name) = (table.id(), table.name());
         self.change(move |listing, catalog| {
             let (entry, to) = (entry(catalog, id, &name)?, listing.new_name(&to)?);
+            if to.database != entry.database && entry.schema.levels().next().is_some() {
+                return Err(Error::unsupported(format!("{name} has its database's partitions, so it cannot leave it")));
+            }
             match listing.namesake(&to).filter(|existing| existing.id() != id) {
                 Some(existing) => Err(exists(&existing.name())),
                 None => {
@@ -203,7 +213,7 @@ impl Engine {
         self.change(move |_, catalog| entry(catalog, id, &name).map(|_| vec![Change::DropTable(id)])).await
     }
 
-    async fn change(
+    pub(super) async fn change(
         &self,
         decide: impl Fn(&Listing, &Catalog) -> Result<Vec<Change>> + Send + Sync + 'static,
     ) -> Result<()> {
@@ -224,6 +234,9 @@ impl Inner {
     ) -> Result<()> {
         let mut catalog = self.directory.journal.lock();
         let changes = decide(&self.directory.listing.read(), catalog.value())?;
+        if changes.is_empty() {
+            return Ok(());
+        }
         let only_drops = changes.iter().all(|change| matches!(change, Change::DropTable(_) | Change::DropDatabase(_)));
         if only_drops { catalog.commit_urgently(&changes) } else { catalog.commit(&changes) }?;
         let dropped = self.directory.publish(&self.registry.context, &catalog, |_| new.cloned());
@@ -244,7 +257,8 @@ fn publication(listing: &Listing, entry: &TableEntry, replace: bool) -> Result<V
         Some(existing) => return Err(exists(&existing.name())),
         None => Vec::new(),
     };
-    changes.push(Change::PutTable(TableEntry { database: name.database, ..entry.clone() }));
+    let schema = entry.schema.following(&listing.options.get(&name.database).cloned().unwrap_or_default())?;
+    changes.push(Change::PutTable(TableEntry { database: name.database, schema, ..entry.clone() }));
     Ok(changes)
 }
 

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
-use tickwell_model::{Error, Result, TableName, names};
+use tickwell_model::{DatabaseOptions, Error, Result, TableName, names};
 
 use crate::Table;
-use crate::catalog::{Catalog, TableEntry};
+use crate::catalog::{Catalog, Definitions, TableEntry};
 use crate::context::Context;
 use crate::journal::Journal;
 
@@ -25,6 +25,8 @@ pub(crate) struct Listing {
     pub databases: BTreeMap<String, BTreeMap<String, Arc<Table>>>,
     /// Also the tables that a node of a cluster is still filling.
     pub by_id: BTreeMap<u64, Arc<Table>>,
+    pub options: BTreeMap<String, Arc<DatabaseOptions>>,
+    pub definitions: Definitions,
 }
 
 impl Directory {
@@ -42,7 +44,8 @@ impl Directory {
     ) -> Vec<Arc<Table>> {
         let (catalog, mut old) = (journal.value(), self.listing.read().by_id.clone());
         let databases = catalog.databases.iter().map(|name| (name.clone(), BTreeMap::new())).collect();
-        let mut listing = Listing { databases, by_id: BTreeMap::new() };
+        let (options, definitions) = (catalog.options.clone(), catalog.definitions.clone());
+        let mut listing = Listing { databases, by_id: BTreeMap::new(), options, definitions };
         for entry in &catalog.tables {
             let Some(table) = old.remove(&entry.id).or_else(|| open(entry)) else { continue };
             table.definition.update(entry);

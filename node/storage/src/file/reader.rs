@@ -58,22 +58,26 @@ pub(super) fn byte_range(block: &RowGroupMetaData, leaves: &Range<usize>) -> Ran
 
 impl Footer {
     /// The least and the greatest value of a number column in a block, where they are known to bound all its values.
+    /// A NULL follows them if the block may have one.
     pub fn extremes(&self, block: usize, id: ColumnId) -> Option<ArrayRef> {
         let position = self.index.columns.iter().position(|stored| *stored == id)?;
         let data_type = self.parquet.schema().field(position).data_type();
-        match (self.parquet.metadata().row_group(block).column(self.leaves[position].start).statistics()?, data_type) {
+        let statistics = self.parquet.metadata().row_group(block).column(self.leaves[position].start).statistics()?;
+        let len = if statistics.null_count_opt() == Some(0) { 2 } else { 3 };
+        let extremes: ArrayRef = match (statistics, data_type) {
             // A block with a NaN is written without these.
             (Statistics::Double(known), DataType::Float64) => {
-                Some(Arc::new(Float64Array::from(vec![*known.min_opt()?, *known.max_opt()?])))
+                Arc::new(Float64Array::from(vec![Some(*known.min_opt()?), Some(*known.max_opt()?), None]))
             }
-            (Statistics::Int64(known), DataType::Int64 | DataType::Timestamp(..)) => {
-                cast(&Int64Array::from(vec![*known.min_opt()?, *known.max_opt()?]), data_type).ok()
+            (Statistics::Int64(known), DataType::Int64 | DataType::Timestamp(..) | DataType::Time64(_)) => {
+                cast(&Int64Array::from(vec![Some(*known.min_opt()?), Some(*known.max_opt()?), None]), data_type).ok()?
             }
             (Statistics::Int32(known), DataType::Int8 | DataType::Int16 | DataType::Int32) => {
-                cast(&Int32Array::from(vec![*known.min_opt()?, *known.max_opt()?]), data_type).ok()
+                cast(&Int32Array::from(vec![Some(*known.min_opt()?), Some(*known.max_opt()?), None]), data_type).ok()?
             }
-            _ => None,
-        }
+            _ => return None,
+        };
+        Some(extremes.slice(0, len))
     }
 }
 

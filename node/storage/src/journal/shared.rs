@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use tickwell_model::{Error, ErrorKind, Result};
 
-use super::{Body, Journal, Journaled, entry_key, numbers, numbers_of};
+use super::{Journal, Journaled, entry_key, numbers, numbers_of};
 use crate::context::{Context, unique_name};
 use crate::store::Claim;
 
@@ -30,8 +30,7 @@ impl<S: Journaled> Journal<S> {
         let mut next = self.value.clone();
         next.apply(edit);
         let is_checkpoint = self.number.is_multiple_of(S::EDITS_PER_CHECKPOINT);
-        let body = if is_checkpoint { Body::Checkpoint(&next) } else { Body::Edit(edit) };
-        Ok((self.number + 1, Self::encode(unique_name(), body)?))
+        Ok((self.number + 1, self.encode(unique_name(), &next, (!is_checkpoint).then_some(edit))?))
     }
 
     /// Stores a proposal, and returns whether it is the journal's entry. It may be repeated after an error.

@@ -36,7 +36,8 @@ impl Block {
     }
 }
 
-/// Given a block's least and greatest value of a column, whether any value between them may be wanted.
+/// Given a block's least and greatest value of a column, and then a NULL if it may have one, whether any of its values
+/// may be wanted.
 pub type BlockTest = Arc<dyn Fn(&dyn Array) -> bool + Send + Sync>;
 
 #[derive(Clone, Default)]

@@ -4,10 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, BooleanArray, RecordBatch, new_null_array};
+use arrow::buffer::NullBuffer;
 use arrow::compute::filter;
+use arrow::compute::kernels::cmp::distinct;
 use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type};
 use tickwell_model::units::format_duration;
-use tickwell_model::{Column, ColumnId, Duplicates, Error, ORD_COLUMN, Result, SEQ_COLUMN, TableSchema, coerce, types};
+use tickwell_model::{
+    Coerced, Column, ColumnId, Duplicates, Error, Grain, ORD_COLUMN, Result, SCRIPT_TYPE_KEY, SEQ_COLUMN, TableSchema,
+    coerce, types,
+};
 
 use super::live_range;
 use crate::batch::{Batch, Columns, find, time_values};
@@ -16,12 +21,15 @@ use crate::context::Context;
 #[derive(Default)]
 pub(super) struct Losses {
     expired: u64,
+    /// Rows that belong to none of their table's partitions.
+    pub outside: u64,
     truncated: BTreeMap<ColumnId, u64>,
 }
 
 impl Losses {
     pub fn add(&mut self, other: Self) {
         self.expired += other.expired;
+        self.outside += other.outside;
         other.truncated.into_iter().for_each(|(id, count)| *self.truncated.entry(id).or_default() += count);
     }
 
@@ -38,10 +46,12 @@ impl Losses {
                 "{} rounded down to fit column '{}', a {}",
                 counted(*count, "time"),
                 column.name,
-                types::sql_name(&column.data_type)
+                column.metadata.get(SCRIPT_TYPE_KEY).cloned().unwrap_or_else(|| types::sql_name(&column.data_type))
             ))
         });
-        expired.into_iter().chain(truncated).collect()
+        let outside = (self.outside > 0)
+            .then(|| format!("{} not stored: outside every partition of the database", counted(self.outside, "row")));
+        expired.into_iter().chain(outside).chain(truncated).collect()
     }
 }
 
@@ -68,23 +78,60 @@ pub(super) fn rows(context: &Context, schema: &TableSchema, batch: &RecordBatch)
             continue;
         };
         let coerced = coerce(array, &column.data_type)
+            .and_then(|coerced| fit_script_type(column, coerced))
             .map_err(|error| error.context(format_args!("column '{}'", column.name)))?;
-        check_values(column, &coerced.array)?;
         if coerced.truncated > 0 {
             losses.truncated.insert(column.id, coerced.truncated as u64);
         }
         columns.push((column.id, coerced.array));
     }
-    let (live, mut count) = (live_range(schema), batch.num_rows());
+    losses.outside = keep_partitioned(schema, &mut columns)? as u64;
+    schema.columns().iter().zip(&columns).try_for_each(|(column, (_, array))| check_values(column, array))?;
+    let (live, mut count) = (live_range(schema), batch.num_rows() - losses.outside as usize);
     if let Some(times) =
         schema.time_column().filter(|_| live.min > i64::MIN).and_then(|column| find(&columns, column.id))
     {
         let keep: BooleanArray =
             time_values(times).iter().map(|time| live.contains(*time)).collect::<Vec<bool>>().into();
         (count, losses.expired) = (keep.true_count(), keep.false_count() as u64);
-        columns = columns.iter().map(|(id, array)| Ok((*id, filter(array, &keep)?))).collect::<Result<_>>()?;
+        keep_only(&mut columns, &keep)?;
     }
     Ok(((count > 0).then(|| Batch::new(context, schema, columns, count)).transpose()?, losses))
+}
+
+fn keep_only(columns: &mut Columns, keep: &BooleanArray) -> Result<()> {
+    for (_, array) in columns {
+        *array = filter(array, keep)?;
+    }
+    Ok(())
+}
+
+/// Removes the rows that lie in no partition, and counts them.
+fn keep_partitioned(schema: &TableSchema, columns: &mut Columns) -> Result<usize> {
+    let mut inside = None;
+    for (level, values) in schema.levels().filter_map(|(level, column)| Some((level, find(columns, column.id)?))) {
+        inside = NullBuffer::union(inside.as_ref(), level.partitions(values)?.nulls());
+    }
+    let Some(inside) = inside.filter(|inside| inside.null_count() > 0) else { return Ok(0) };
+    keep_only(columns, &inside.inner().clone().into())?;
+    Ok(inside.null_count())
+}
+
+/// Keeps out of a script's column what its type there could not show, so that scripts and SQL see the same values.
+fn fit_script_type(column: &Column, mut coerced: Coerced) -> Result<Coerced> {
+    let Some(name) = column.metadata.get(SCRIPT_TYPE_KEY) else { return Ok(coerced) };
+    let coarse = Grain::named(name).zip(Grain::of(&column.data_type)).filter(|(grain, stored)| grain != stored);
+    if let Some((grain, _)) = coarse.filter(|(grain, stored)| grain.contains(*stored)) {
+        let rounded = grain.times(&grain.counts(&coerced.array)?, &column.data_type)?;
+        coerced.truncated += distinct(&coerced.array, &rounded)?.true_count();
+        coerced.array = rounded;
+    }
+    let is_fixed = ["UUID", "IPADDR", "INT128", "COMPLEX", "POINT"].contains(&name.as_str());
+    let values = coerced.array.as_binary_opt::<i32>().filter(|_| is_fixed);
+    match values.is_some_and(|values| values.iter().flatten().any(|bytes| bytes.len() != 16)) {
+        true => Err(Error::invalid(format!("a value of {name} has 16 bytes"))),
+        false => Ok(coerced),
+    }
 }
 
 fn check_values(column: &Column, array: &dyn Array) -> Result<()> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{AsArray, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::UInt64Type;
-use tickwell_model::{Column, ColumnId, Error, Partitioning, Result, TableSchema};
+use tickwell_model::{Column, ColumnId, Error, Result, TableSchema};
 
 use crate::batch::{Batch, find};
 use crate::context::Context;
@@ -18,7 +18,7 @@ pub(super) fn split(context: &Context, schema: &TableSchema, batch: Batch) -> Re
     };
     let shards = match partitioning.columns.is_empty() {
         true => dealt(&batch, partitioning.shards),
-        false => by_values(schema, partitioning, &batch)?,
+        false => by_values(schema, &batch)?,
     };
     if shards.iter().all(|shard| *shard == shards[0]) {
         return Ok(shards.first().map(|only| (*only, batch)).into_iter().collect());
@@ -38,16 +38,16 @@ fn dealt(batch: &Batch, shards: u32) -> Vec<u32> {
     (0..batch.rows()).map(|row| ((first + row * shards as usize / batch.rows()) % shards as usize) as u32).collect()
 }
 
-fn by_values(schema: &TableSchema, partitioning: &Partitioning, batch: &Batch) -> Result<Vec<u32>> {
+fn by_values(schema: &TableSchema, batch: &Batch) -> Result<Vec<u32>> {
     let stored = |column: &Column| {
         let array = find(if column.tag { batch.series.tags() } else { &batch.columns }, column.id);
         array.map(Arc::clone).ok_or_else(|| Error::internal(format!("written rows lack the column '{}'", column.name)))
     };
     if schema.partition_columns().all(|column| column.tag) {
-        let of_series = partitioning.shards_of(&schema.partition_columns().map(stored).collect::<Result<Vec<_>>>()?)?;
+        let of_series = schema.shards_of(&schema.partition_columns().map(stored).collect::<Result<Vec<_>>>()?)?;
         return Ok(batch.codes.iter().map(|code| of_series[*code as usize]).collect());
     }
     let codes = UInt32Array::new(batch.codes.clone(), None);
     let of_rows = |column: &Column| if column.tag { Ok(take(&stored(column)?, &codes, None)?) } else { stored(column) };
-    partitioning.shards_of(&schema.partition_columns().map(of_rows).collect::<Result<Vec<_>>>()?)
+    schema.shards_of(&schema.partition_columns().map(of_rows).collect::<Result<Vec<_>>>()?)
 }

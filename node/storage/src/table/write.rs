@@ -215,6 +215,9 @@ impl Write {
         if self.incomplete {
             return Err(Error::invalid("nothing was stored, because a part of the write failed"));
         }
+        if self.losses.outside > 0 && self.deletes.count() > 0 {
+            return Err(Error::invalid("nothing was changed, because a row would lie outside every partition"));
+        }
         let exclusive = self.exclusive.take().transpose()?;
         let table = Arc::clone(&self.table);
         if let (Home::Here { account, .. }, Some(key)) = (&table.home, &self.key)

@@ -8,6 +8,7 @@ mod damage;
 mod first_formats;
 mod flaky_bucket;
 mod full_disk;
+mod layouts;
 mod memory;
 mod panics;
 mod power_loss;

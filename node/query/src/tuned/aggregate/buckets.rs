@@ -119,7 +119,9 @@ impl Buckets {
 
     pub(super) fn array(&self, labels: Vec<i64>) -> Result<ArrayRef> {
         match self.label_type {
-            DataType::Date32 => array_of(&self.label_type, labels.into_iter().map(|day| day as i32).collect(), None),
+            DataType::Date32 | DataType::Int32 => {
+                array_of(&self.label_type, labels.into_iter().map(|label| label as i32).collect(), None)
+            }
             _ => array_of(&self.label_type, labels, None),
         }
     }
