@@ -11,19 +11,6 @@ use crate::{
     output, shape,
 };
 
-type Kernel = fn(Vector) -> Result<Vector>;
-
-/// Functions that cost no more than reading their input get a loop of their own, with vector instructions.
-const KERNELS: [(&str, Kernel); 7] = [
-    ("abs", absolute),
-    ("signum|sign", signum),
-    ("sqrt", |x| lanes::map_reals(x, f64::sqrt)),
-    ("square", |x| lanes::map_reals(x, |x| x * x)),
-    ("reciprocal", |x| lanes::map_reals(x, f64::recip)),
-    ("deg2rad", |x| lanes::map_reals(x, f64::to_radians)),
-    ("rad2deg", |x| lanes::map_reals(x, f64::to_degrees)),
-];
-
 type Curve = fn(f64) -> f64;
 
 /// These call the system's maths library for each element anyway, so they share one loop.
@@ -50,14 +37,30 @@ const CURVES: [(&str, Curve); 19] = [
 ];
 
 pub fn register(library: &mut Library) {
-    for (names, kernel) in KERNELS {
-        library.add(&format!("{names}(X)"), move |call| map(call.take(0), &kernel)).elementwise();
-    }
+    // These cost no more than reading their input, so each gets a loop of its own, with vector instructions.
+    add_curve(library, "sqrt", f64::sqrt);
+    add_curve(library, "square", |x| x * x);
+    add_curve(library, "reciprocal", f64::recip);
+    add_curve(library, "deg2rad", f64::to_radians);
+    add_curve(library, "rad2deg", f64::to_degrees);
     for (name, curve) in CURVES {
-        library.add(&format!("{name}(X)"), move |call| map_curve(call.take(0), curve)).elementwise();
+        add_curve(library, name, curve);
     }
+    library
+        .add("abs(X)", |call| match call.take(0) {
+            Value::Scalar(Scalar::Real(ty, x)) if x != NULL_REAL => Ok(Scalar::Real(ty, x.abs()).into()),
+            Value::Scalar(Scalar::Int(ty, x)) if ty.is_numeric() => Ok(Scalar::Int(ty, x.wrapping_abs()).into()),
+            other => map(other, &absolute),
+        })
+        .elementwise();
+    library.add("signum|sign(X)", |call| map(call.take(0), &signum)).elementwise();
     library.add("log(X, [Y])", logarithm).elementwise();
-    library.add("pow|power(X, Y)", |call| zip(call, &power)).elementwise();
+    library
+        .add("pow|power(X, Y)", |call| match single(call.arg(0)).zip(single(call.arg(1))) {
+            Some((x, exponent)) => Ok(x.powf(exponent).into()),
+            None => zip(call, &power),
+        })
+        .elementwise();
     library.add("decimalMultiply(X, Y, scale)", decimal_multiply).elementwise();
     library.add("polynomial(X, coeffs)", |call| {
         let coefficients = call.numbers(1)?;
@@ -78,11 +81,19 @@ fn zip(call: &mut Call, kernel: shape::Binary) -> Result<Value> {
     shape::zip(call.take(0), call.take(1), Type::is_numeric, &|x, y| kernel(numeric(x)?, numeric(y)?))
 }
 
-fn map_curve(value: Value, curve: Curve) -> Result<Value> {
-    match value.as_real() {
-        // Loops in scripts call these on scalars, which need no vector made for them.
-        Some(x) if value.ty().is_numeric() => Ok(curve(x).into()),
-        _ => map(value, &|x| lanes::map_reals(x, curve)),
+/// A scalar's number. Loops in scripts call these functions on scalars, which need no vector made for them.
+fn single(value: &Value) -> Option<f64> {
+    value.as_real().filter(|_| value.ty().is_numeric())
+}
+
+fn add_curve(library: &mut Library, name: &str, curve: impl Fn(f64) -> f64 + Copy + Send + Sync + 'static) {
+    library.add(&format!("{name}(X)"), move |call| map_curve(call.take(0), curve)).elementwise();
+}
+
+fn map_curve(value: Value, curve: impl Fn(f64) -> f64 + Copy + Sync) -> Result<Value> {
+    match single(&value) {
+        Some(x) => Ok(curve(x).into()),
+        None => map(value, &|x| lanes::map_reals(x, curve)),
     }
 }
 

@@ -4,8 +4,9 @@ mod factor;
 mod norm;
 
 use crate::input::{self, Arguments, Domain};
-use crate::numeric::dense::{self, Dense, Lu, Svd};
+use crate::numeric::dense::{self, Dense, Lu};
 use crate::numeric::least_squares::LeastSquares;
+use crate::numeric::spectral::Svd;
 use crate::numeric::{add_scaled, dot, length};
 use crate::{
     Body, Call, Library, Matrix, NULL_REAL, Result, Value, Vector, bail, check, ensure, invalid, memory, output, source,

@@ -13,7 +13,8 @@ mod tree;
 use tickwell_script_value::Error;
 
 use crate::input::{self, Arguments};
-use crate::numeric::dense::{self, Dense, Svd};
+use crate::numeric::dense::{self, Dense};
+use crate::numeric::spectral::Svd;
 use crate::numeric::{dot, largest, position_of_max};
 use crate::{Call, Dict, Library, Result, Text, Value, check, ensure, invalid, output, source};
 

@@ -9,6 +9,7 @@ pub mod quadrature;
 pub mod roots;
 pub mod schur;
 pub mod special;
+pub mod spectral;
 
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     // Independent partial sums let the compiler use vector instructions.

@@ -10,6 +10,7 @@ use model::{Outcome, Program, Row, Solution};
 use crate::input::{self, Arguments, Domain, require_same_len};
 use crate::minimize::problem::Bounds;
 use crate::numeric::dense::{self, Dense};
+use crate::numeric::spectral::symmetric_eigen;
 use crate::numeric::{largest, scaled};
 use crate::output::reals;
 use crate::{Call, Library, Result, Value, bail, ensure};
@@ -143,7 +144,7 @@ fn solve_with_turnover(call: &Call, at: usize, mut program: Program) -> Result<V
 /// `x' × V × x <= k` is a cone once V is split into its square roots.
 fn risk_limited(call: &mut Call) -> Result<Value> {
     let mut program = Program::new(None, costs(call, 0)?);
-    let (variances, axes) = dense::symmetric_eigen(&convex(symmetric(call, 1, program.linear.len(), false)?)?)?;
+    let (variances, axes) = symmetric_eigen(&convex(symmetric(call, 1, program.linear.len(), false)?)?)?;
     let head = Row { coefficients: Vec::new(), limit: call.number(2, Domain::Positive)?.sqrt() };
     let root =
         |(axis, variance): (&[f64], &f64)| Row { coefficients: scaled(axis, variance.max(0.0).sqrt()), limit: 0.0 };

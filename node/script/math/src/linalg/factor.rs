@@ -1,9 +1,10 @@
 //! The matrix factorisations, in the shapes that scripts expect.
 
 use crate::input::Arguments;
-use crate::numeric::dense::{self, Dense, Lu, Svd};
+use crate::numeric::dense::{self, Dense, Lu};
 use crate::numeric::householder::Qr;
 use crate::numeric::schur::Schur;
+use crate::numeric::spectral::{Svd, symmetric_eigen};
 use crate::output::{self, matrix};
 use crate::{Call, Library, Result, Value, invalid};
 
@@ -12,7 +13,7 @@ pub fn register(library: &mut Library) {
     library.add("qr(obj, [mode='full'], [pivoting=false])", qr);
     library.add("svd(obj, [fullMatrices=true], [computeUV=true])", svd);
     library.add("eig(A)", |call| {
-        let (values, vectors) = dense::symmetric_eigen(&call.square(0)?)?;
+        let (values, vectors) = symmetric_eigen(&call.square(0)?)?;
         Ok(output::record(vec![("vectors", matrix(vectors)?), ("values", output::reals(values))]))
     });
     library.add("schur(obj, [sort])", schur);

@@ -1,7 +1,8 @@
 //! Norms of vectors, of a matrix's rows or columns, and of whole matrices.
 
 use crate::input::Arguments;
-use crate::numeric::dense::{self, Dense, Svd};
+use crate::numeric::dense::{self, Dense};
+use crate::numeric::spectral::Svd;
 use crate::numeric::{largest, length};
 use crate::{Call, Result, Value, bail, ensure, output};
 

@@ -2,7 +2,7 @@
 
 use nalgebra::DMatrix;
 
-use super::{add_scaled, ascending, dot, largest};
+use super::{add_scaled, dot, largest};
 use crate::{Result, admit, bail, check};
 
 pub type Dense = DMatrix<f64>;
@@ -11,7 +11,6 @@ pub type Dense = DMatrix<f64>;
 const MAX_FACTOR_WORK: usize = 4096 * 4096 * 4096;
 /// Multiplications between two checks for cancellation.
 const PRODUCT_BLOCK_WORK: usize = 1 << 28;
-const SWEEPS_PER_VALUE: usize = 200;
 
 pub fn zeros(rows: usize, columns: usize) -> Result<Dense> {
     admit(rows.max(1).saturating_mul(columns.max(1)))?;
@@ -108,7 +107,7 @@ pub fn center(matrix: &mut Dense) -> Vec<f64> {
     means
 }
 
-fn require_factorable(matrix: &Dense) -> Result<()> {
+pub fn require_factorable(matrix: &Dense) -> Result<()> {
     let (rows, columns) = matrix.shape();
     if matrix.is_empty() {
         bail!("the matrix is empty");
@@ -121,54 +120,6 @@ fn require_factorable(matrix: &Dense) -> Result<()> {
     }
     admit(matrix.len().saturating_mul(3))?;
     check()
-}
-
-/// `matrix = u × diag(values) × vt`, with the values in falling order.
-pub struct Svd {
-    pub u: Dense,
-    pub values: Vec<f64>,
-    pub vt: Dense,
-}
-
-impl Svd {
-    pub fn new(matrix: &Dense) -> Result<Self> {
-        require_factorable(matrix)?;
-        let sweeps = SWEEPS_PER_VALUE * matrix.nrows().min(matrix.ncols());
-        match nalgebra::SVD::try_new(matrix.clone(), true, true, 5.0 * f64::EPSILON, sweeps) {
-            Some(nalgebra::SVD { u: Some(u), v_t: Some(vt), singular_values }) => {
-                Ok(Self { u, values: singular_values.as_slice().to_vec(), vt })
-            }
-            _ => bail!("the singular value decomposition did not converge"),
-        }
-    }
-
-    /// The number of singular values that stand out from rounding error.
-    pub fn rank(&self) -> usize {
-        self.rank_above(self.u.nrows().max(self.vt.ncols()) as f64 * f64::EPSILON)
-    }
-
-    /// The number of singular values above a share of the largest.
-    pub fn rank_above(&self, share: f64) -> usize {
-        self.values.iter().filter(|value| **value > share * self.values[0]).count()
-    }
-
-    /// The pseudo-inverse of the matrix cut down to its first `rank` singular values.
-    pub fn inverse(&self, rank: usize) -> Result<Dense> {
-        let left = build(self.vt.ncols(), rank, &|row, at| self.vt[(at, row)] / self.values[at])?;
-        product(&left, &build(rank, self.u.nrows(), &|at, column| self.u[(column, at)])?)
-    }
-}
-
-/// Rising eigenvalues, and eigenvectors as columns, of the symmetric matrix given by a square one's lower triangle.
-pub fn symmetric_eigen(matrix: &Dense) -> Result<(Vec<f64>, Dense)> {
-    require_factorable(matrix)?;
-    let sweeps = SWEEPS_PER_VALUE * matrix.nrows();
-    let Some(eigen) = nalgebra::SymmetricEigen::try_new(matrix.clone(), f64::EPSILON, sweeps) else {
-        bail!("the eigenvalues did not converge");
-    };
-    let values = eigen.eigenvalues.as_slice();
-    let order = ascending(values);
-    Ok((order.iter().map(|at| values[*at]).collect(), pick_columns(&eigen.eigenvectors, &order)?))
 }
 
 /// The lower Cholesky factor of a square matrix's lower triangle, if that is positive definite.

@@ -1,7 +1,8 @@
 //! Linear least squares by QR, which does not square the condition number as the normal equations do.
 
-use super::dense::{self, Dense, Svd};
+use super::dense::{self, Dense};
 use super::householder::Qr;
+use super::spectral::Svd;
 use super::{largest, length};
 use crate::{Result, bail, check};
 

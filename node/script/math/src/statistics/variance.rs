@@ -5,6 +5,7 @@ use tickwell_script_value::{Groups, sort};
 use crate::input::{Arguments, require_same_len};
 use crate::numeric::dense::{self, Dense};
 use crate::numeric::law::Law;
+use crate::numeric::spectral::symmetric_eigen;
 use crate::numeric::{dot, mean, moved, position_of_max, scaled, spread};
 use crate::output::{matrix, positions, reals, record};
 use crate::{Call, Library, Result, Value, ensure, invalid};
@@ -40,7 +41,7 @@ fn canonical(within: &Dense, between: &Dense, df_within: usize) -> Result<(Vec<f
     let singular = || invalid!("the variables depend on each other within the groups");
     let whiten = dense::inverse(&dense::cholesky(within)?.ok_or_else(singular)?)?.ok_or_else(singular)?.transpose();
     let (mut values, vectors) =
-        dense::symmetric_eigen(&dense::product(&whiten.transpose(), &dense::product(between, &whiten)?)?)?;
+        symmetric_eigen(&dense::product(&whiten.transpose(), &dense::product(between, &whiten)?)?)?;
     values.reverse();
     let signed = |column: &[f64]| {
         let leading = column[position_of_max(&column.iter().map(|value| value.abs()).collect::<Vec<_>>())];
