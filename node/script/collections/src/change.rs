@@ -8,6 +8,7 @@ use tickwell_script_value::ops::{self, Binary};
 use tickwell_script_value::{Call, Flavor, Library, Matrix, Result, Type, Value, Vector, bail, ensure, index};
 
 use crate::construct::array_vector::row_type;
+use crate::construct::frame_of;
 use crate::forms::{all_but, in_place};
 
 pub fn register(library: &mut Library) {
@@ -112,9 +113,7 @@ fn join(call: &mut Call) -> Result<()> {
         return append(call);
     }
     let more = match (call.arg(1), call.label(1)) {
-        (Value::Vector(column), Some(name)) => {
-            crate::construct::frame_of(vec![(name.clone(), column.clone().into())])?.into()
-        }
+        (Value::Vector(column), Some(name)) => frame_of(vec![(name.clone(), column.clone().into())])?.into(),
         (other, _) => other.clone(),
     };
     in_place(call, &|call| ops::binary(Binary::Join, call.arg(0).clone(), more.clone())).map(drop)

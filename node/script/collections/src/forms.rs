@@ -124,6 +124,14 @@ pub fn column_positions(frame: &Frame, names: &[Text]) -> Result<Vec<usize>> {
     names.iter().map(position).collect()
 }
 
+/// A matrix of a shape that a script chose. One with no cells still costs memory for each row and column in use.
+pub fn shaped(values: Vector, rows: usize, columns: usize) -> Result<Matrix> {
+    if values.is_empty() {
+        memory::admit(rows.max(columns), size_of::<Value>())?;
+    }
+    Matrix::new(values, rows, columns)
+}
+
 /// The same values and labels, as a matrix that is not indexed.
 pub fn unindexed(matrix: &Matrix) -> Result<Matrix> {
     Matrix::new(matrix.values().clone(), matrix.rows(), matrix.columns())?

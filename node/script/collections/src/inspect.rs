@@ -3,13 +3,15 @@
 mod equal;
 mod schema;
 
-use tickwell_script_value::{Call, Dict, Library, Result, Type, Value, Vector, bail, cancel, memory, sort};
+use tickwell_script_value::{Call, Declared, Library, Result, Scalar, Type, Value, Vector, bail, cancel, memory, sort};
 
 use crate::construct::Tensor;
 use crate::forms::{columns_of, row_count};
 
 pub fn register(library: &mut Library) {
-    library.add("type(X)", |call| Ok(type_code(call.arg(0)).into()));
+    library.add("type(X)", |call| {
+        Ok(type_code(call.arg(0).as_vector().map_or_else(|| call.arg(0).ty().into(), Vector::declared)).into())
+    });
     library.add("typestr(X)", |call| Ok(call.arg(0).type_name().into()));
     library.add("form(X)", |call| {
         Ok(call.arg(0).as_object::<Tensor>().map_or(call.arg(0).form() as i32, |_| Tensor::FORM).into())
@@ -38,7 +40,7 @@ pub fn register(library: &mut Library) {
     library.add("rowNames(X)", |call| Ok(labels(call.matrix(0)?.row_labels())));
     library.add("asis(obj)", |call| Ok(call.take(0))).elementwise();
     library.add("copy(obj)", |call| Ok(call.arg(0).copy())).elementwise();
-    library.add("deepCopy(obj)", |call| deep_copy(call.arg(0))).elementwise();
+    library.add("memSize(obj)", |call| Ok((bytes(call.arg(0))? as i64).into()));
     register_predicates(library);
     equal::register(library);
     schema::register(library);
@@ -61,9 +63,9 @@ fn register_predicates(library: &mut Library) {
     library.add("isMonotonicDecreasing(X)", |call| is_sorted(call, false)).aggregate();
 }
 
-/// A decimal's code includes its scale, so that the result can be passed to `array` or `cast`.
-fn type_code(value: &Value) -> i32 {
-    value.as_vector().map_or_else(|| value.ty().into(), Vector::declared).code()
+/// The number of a type, without a decimal's scale, which the higher bits hold.
+fn type_code(declared: Declared) -> i32 {
+    declared.code() & 0xff
 }
 
 fn column_count(value: &Value) -> Result<usize> {
@@ -93,18 +95,24 @@ fn is_sorted(call: &Call, ascending: bool) -> Result<Value> {
     Ok(sort::ordinals(&vector)?.is_sorted_by(|a, b| if ascending { a <= b } else { a >= b }).into())
 }
 
-fn deep_copy(value: &Value) -> Result<Value> {
+/// About the bytes that a value's elements take. The rows of a stored table are not in memory.
+fn bytes(value: &Value) -> Result<usize> {
     cancel::check()?;
-    let items = |tuple: &Vector| {
-        let copies = memory::descend(|| tuple.iter().map(|item| deep_copy(&item)).collect::<Result<_>>());
-        copies.map(|copies| Vector::tuple(copies).with_flavor(tuple.flavor()))
-    };
-    Ok(match value {
-        Value::Vector(tuple) if tuple.ty() == Type::Any => items(tuple)?.into(),
-        Value::Dict(dict) if dict.value_type() == Type::Any => {
-            let snapshot = dict.copy();
-            Dict::from_vectors(&snapshot.keys(), &items(&snapshot.values())?, dict.is_ordered())?.into()
+    let total = |items: &[Value]| memory::descend(|| items.iter().map(bytes).sum::<Result<usize>>());
+    match value {
+        Value::Table(table) if table.source().is_some() => Ok(0),
+        Value::Table(table) => table.frame()?.columns().iter().map(|column| bytes(&column.clone().into())).sum(),
+        Value::Dict(dict) => total(&[dict.keys().into(), dict.values().into()]),
+        Value::Function(_) | Value::Object(_) => Ok(size_of::<Value>()),
+        other => {
+            let vector = other.to_vector()?;
+            let length = |text: Scalar| text.as_bytes().map_or(0, <[u8]>::len);
+            Ok(vector.bytes()
+                + match vector.as_tuple() {
+                    Some(items) => total(items)?,
+                    None if matches!(vector.ty(), Type::String | Type::Blob) => vector.scalars().map(length).sum(),
+                    None => 0,
+                })
         }
-        other => other.copy(),
-    })
+    }
 }

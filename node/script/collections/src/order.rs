@@ -3,10 +3,10 @@
 mod rank;
 
 use tickwell_script_value::sort::{self, Key};
-use tickwell_script_value::{Call, Dict, Frame, Library, Result, Type, Value, Vector, ensure};
+use tickwell_script_value::{Call, Frame, Library, Result, Type, Value, Vector, ensure};
 
 use crate::change::rows::evaluate;
-use crate::forms::{columns_of, in_place, key_columns, rewrite, span};
+use crate::forms::{columns_of, in_place, key_columns, positions_where, rewrite, span};
 
 pub fn register(library: &mut Library) {
     library.add("sort(X, [ascending=true])", sorted).sequence();
@@ -20,10 +20,7 @@ pub fn register(library: &mut Library) {
         call.args[2] = indices.take(&rows).into();
         Ok(call.arg(2).clone())
     });
-    library.add("isortTop(X, top, [ascending=true])", |call| {
-        let (top, rows) = (call.count(1)?, order(call, key_columns(call, 0)?, 2)?);
-        Ok(Vector::from_rows(&rows[..top.min(rows.len())]).into())
-    });
+    library.add("isortTop(X, top, [ascending=true])", top_rows);
     library.add("sortBy!(mutable table, sortColumns, [sortDirections])", |call| {
         let table = call.table(0)?;
         rewrite(&table, &mut |frame| {
@@ -36,14 +33,30 @@ pub fn register(library: &mut Library) {
     rank::register(library);
 }
 
-/// The rows in the order of `columns`. An argument gives one direction for all of them, or one for each.
-fn order(call: &Call, columns: Vec<Vector>, directions_at: usize) -> Result<Vec<u32>> {
+/// An argument gives one direction for all columns, or one for each.
+fn sort_keys(call: &Call, columns: Vec<Vector>, directions_at: usize) -> Result<Vec<Key>> {
     let directions: Vec<bool> = match call.arg(directions_at) {
         Value::Vector(each) => each.ints()?.iter().map(|ascending| *ascending != 0).collect(),
         _ => vec![call.flag(directions_at, true)?; columns.len()],
     };
     ensure!(directions.len() == columns.len(), "{} directions for {} columns", directions.len(), columns.len());
-    sort::order(&columns.into_iter().zip(directions).map(|(column, up)| Key::new(column, up)).collect::<Vec<_>>())
+    Ok(columns.into_iter().zip(directions).map(|(column, ascending)| Key::new(column, ascending)).collect())
+}
+
+fn order(call: &Call, columns: Vec<Vector>, directions_at: usize) -> Result<Vec<u32>> {
+    sort::order(&sort_keys(call, columns, directions_at)?)
+}
+
+/// Sorts only the rows whose first key is among the best.
+fn top_rows(call: &mut Call) -> Result<Value> {
+    let (top, keys) = (call.count(1)?, sort_keys(call, key_columns(call, 0)?, 2)?);
+    let first = sort::ordinals(&keys[0].values)?;
+    let directed = |ordinal: i64| if keys[0].ascending { ordinal } else { !ordinal };
+    let mut best: Vec<i64> = first.iter().copied().map(directed).collect();
+    let worst = if top < best.len() { *best.select_nth_unstable(top).1 } else { i64::MAX };
+    let rows = positions_where(first.len(), |row| directed(first[row]) <= worst);
+    let keys: Vec<Key> = keys.iter().map(|key| Key::new(key.values.take(&rows), key.ascending)).collect();
+    Ok(Vector::from_rows(&rows).take(&sort::order(&keys)?).slice(0..top).into())
 }
 
 /// A matrix is sorted as one vector.
@@ -81,7 +94,7 @@ fn reverse(call: &mut Call) -> Result<Value> {
         }
         Value::Table(table) => table.frame().map(|frame| frame.take(&backwards(frame.rows())))?.into(),
         Value::Dict(dict) => {
-            let reversed: Dict = dict.copy();
+            let reversed = dict.copy();
             reversed.change(|entries| entries.reverse());
             reversed.into()
         }

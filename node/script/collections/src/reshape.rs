@@ -5,17 +5,17 @@ mod panel;
 mod tables;
 
 use tickwell_script_value::{
-    Call, Dict, Flavor, Frame, Library, Matrix, Result, Text, Type, Value, Vector, bail, cancel, ensure, memory,
+    Call, Dict, Frame, Library, Matrix, Result, Text, Type, Value, Vector, bail, cancel, ensure, memory,
 };
 
 use crate::construct::array_vector::{columns_as_rows, rows_as_columns};
 use crate::construct::frame_of;
-use crate::forms::{columns_of, counts};
+use crate::forms::{columns_of, counts, shaped};
 
 pub fn register(library: &mut Library) {
     library.add("flatten(X)", |call| flatten(call.arg(0)));
     library.add("reshape(obj, [dim])", |call| match call.optional(1, counts)? {
-        Some((rows, columns)) => Ok(Matrix::new(call.vector(0)?, rows, columns)?.into()),
+        Some((rows, columns)) => Ok(shaped(call.vector(0)?, rows, columns)?.into()),
         None => Ok(call.vector(0)?.into()),
     });
     library.add("transpose|flip(X)", transpose);
@@ -73,8 +73,7 @@ fn transpose_tuple(tuple: &Vector) -> Result<Vector> {
         let items = columns.iter().map(|column| column.get(at)).collect();
         Value::from(if one_type { Vector::from_values(items) } else { Vector::tuple(items) })
     };
-    let flavor = if tuple.flavor() == Flavor::Columnar { Flavor::Columnar } else { Flavor::Plain };
-    Ok(Vector::tuple((0..len).map(row).collect()).with_flavor(flavor))
+    Ok(Vector::tuple((0..len).map(row).collect()).with_flavor(tuple.flavor()))
 }
 
 /// A column for each key; but a dictionary of dictionaries gives a row for each.

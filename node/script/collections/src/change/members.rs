@@ -18,6 +18,7 @@ fn apply(call: &mut Call, function: &Function, member: Value, parameters: &[Valu
     let mut args = [&[member], parameters].concat();
     let result = call.context.call(function, &mut args)?;
     let changes = function.as_builtin().is_some_and(|_| function.params().first().is_some_and(|first| first.mutable));
+    // It changes its table, but returns a count.
     let inserts = function.name() == "tableInsert";
     Ok(if changes || inserts || matches!(result, Value::Nothing) { args.swap_remove(0) } else { result })
 }

@@ -4,7 +4,7 @@ use tickwell_script_value::{
     Call, Flavor, Groups, Library, Matrix, Ragged, Result, Type, Value, Vector, bail, ensure, invalid,
 };
 
-use crate::forms::{columns_of, span};
+use crate::forms::columns_of;
 
 pub fn register(library: &mut Library) {
     library.add("arrayVector(index, value)", array_vector);
@@ -59,7 +59,7 @@ pub fn rows_as_columns(ragged: &Ragged) -> Result<Matrix> {
 
 /// The array vector whose rows are the columns of a matrix.
 pub fn columns_as_rows(matrix: &Matrix) -> Result<Vector> {
-    let ends = span(0..matrix.columns()).into_iter().map(|column| (column as usize + 1) * matrix.rows());
+    let ends = (1..=matrix.columns()).map(|count| count * matrix.rows());
     Ok(Ragged::new(ends.collect(), matrix.values().clone())?.into())
 }
 

@@ -4,7 +4,7 @@ use tickwell_script_value::{Call, Library, Matrix, Result, Type, Value, Vector, 
 
 use super::array_vector::rows_as_columns;
 use super::initial;
-use crate::forms::{columns_of, packed, unindexed};
+use crate::forms::{columns_of, packed, shaped, unindexed};
 
 pub fn register(library: &mut Library) {
     library.add("matrix(dataType, [rows], [cols], [columnsCapacity], [defaultValue], more...)", matrix);
@@ -25,7 +25,7 @@ fn matrix(call: &mut Call) -> Result<Value> {
     if let (Ok(declared), Some(_), Some(_)) = (call.declared(0), call.arg(1).as_scalar(), call.arg(2).as_scalar()) {
         let (rows, columns) = (call.count(1)?, call.count(2)?);
         call.optional(3, Call::count)?;
-        return Ok(Matrix::new(initial(declared, rows * columns, call.arg(4))?, rows, columns)?.into());
+        return Ok(shaped(initial(declared, rows * columns, call.arg(4))?, rows, columns)?.into());
     }
     match &*call.args {
         [Value::Matrix(_)] => return Ok(call.take(0)),

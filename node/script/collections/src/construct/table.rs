@@ -20,6 +20,7 @@ pub fn register(library: &mut Library) {
         ("indexedTable(keyColumns", TableKind::Indexed, false),
         ("keyedStreamTable(keyColumn", TableKind::Stream, false),
         ("latestKeyedTable(keyColumns, timeColumn", TableKind::Keyed, true),
+        ("latestKeyedStreamTable(keyColumns, timeColumn", TableKind::Stream, true),
         ("latestIndexedTable(keyColumns, timeColumn", TableKind::Indexed, true),
     ];
     for (opening, kind, latest) in keyed_kinds {

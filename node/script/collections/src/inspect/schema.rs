@@ -2,6 +2,8 @@
 
 use tickwell_script_value::{Declared, Dict, Frame, Library, NULL_INT, Result, Table, Text, Type, Value, Vector};
 
+use super::type_code;
+
 pub fn register(library: &mut Library) {
     library.add("schema(table)", |call| match call.arg(0) {
         Value::Table(table) => Ok(schema(table)?.into()),
@@ -35,8 +37,7 @@ fn column_definitions(table: &Table) -> Result<Frame> {
     Frame::new([
         ("name", Vector::from_texts(layout.names().iter().cloned())),
         ("typeString", Vector::from_texts(types.iter().map(Declared::to_string))),
-        // Clients expect the code without the scale, which the higher bits hold.
-        ("typeInt", ints(|declared| i64::from(declared.code() & 0xff))),
+        ("typeInt", ints(|declared| type_code(*declared).into())),
         ("extra", ints(|declared| if declared.ty.is_decimal() { declared.ty.scale().into() } else { NULL_INT })),
         ("comment", Vector::from_texts(layout.names().iter().map(|name| table.comment(name)))),
     ])

@@ -8,6 +8,7 @@ use tickwell_script_value::{
 
 use super::distinct::sorted_groups;
 use super::sorted::count_below;
+use crate::construct::count_up;
 use crate::forms::{pair, positive};
 
 pub fn register(library: &mut Library) {
@@ -160,7 +161,7 @@ fn qcut(call: &mut Call) -> Result<Value> {
             ensure!(labels.len() == count, "{} labels for {count} bins", labels.len());
             labels
         }
-        None => crate::construct::count_up(levels.len())?,
+        None => count_up(levels.len())?,
     };
     Ok(labels.take(&bins).into())
 }

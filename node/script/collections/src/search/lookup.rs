@@ -8,6 +8,8 @@ use tickwell_script_value::{
 
 /// Fewer values than this are found by scanning, since an index costs more to build than it saves.
 const MIN_INDEXED_NEEDLES: usize = 8;
+/// Comparing with this many keys is quicker than hashing.
+const MAX_SCANNED_KEYS: usize = 4;
 /// Keys that span no more than this, or than their count, are looked up in an array rather than hashed.
 const MIN_DENSE_SPAN: usize = 1 << 12;
 
@@ -29,7 +31,7 @@ impl<'a> Index<'a> {
         // Going backwards leaves the first position of a key that repeats.
         let entries = keys.iter().enumerate().rev().map(|(row, key)| (*key, row as u32));
         if high.abs_diff(low) > keys.len().max(MIN_DENSE_SPAN.min(needles * 16)) as u64 {
-            return Ok(Self::Hashed(entries.collect()));
+            return Ok(if keys.len() <= MAX_SCANNED_KEYS { Self::Scan(keys) } else { Self::Hashed(entries.collect()) });
         }
         let (mut rows, mut null_row) = (vec![NO_ROW; (high - low) as usize + 1], NO_ROW);
         for (key, row) in entries {
