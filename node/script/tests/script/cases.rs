@@ -45,3 +45,12 @@ parts!(value, language, sql, series, math, text, collections);
 fn no_name_is_registered_twice() {
     assert_eq!(tickwell_script::library().repeated(), [] as [&str; 0]);
 }
+
+#[test]
+fn no_function_panics_on_awkward_arguments() {
+    let environment = Environment::new(tickwell_script::library(), tickwell_script_sql::runner());
+    let mut names: Vec<&str> = environment.library().names().collect();
+    names.sort_unstable();
+    let seed = std::env::var("TICKWELL_TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
+    assert_eq!(crate::awkward_calls::panics(&environment, &names, 150, seed, &|_| {}), [] as [&str; 0]);
+}

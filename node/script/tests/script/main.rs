@@ -1,3 +1,4 @@
+mod awkward_calls;
 mod case_file;
 mod cases;
 mod interpreter;

@@ -32,7 +32,8 @@ fn narrowed(value: i64, width: usize) -> i64 {
 }
 
 impl Scalar {
-    /// Numbers are rounded. What the new type cannot hold becomes null, but a decimal's overflow is an error.
+    /// Numbers are rounded. What the new type cannot hold becomes null, except that an integer wraps around, and that a
+    /// decimal's overflow is an error.
     pub fn cast(&self, to: Type) -> Result<Self> {
         let from = self.ty();
         let counted = |value: i64| Self::Int(to, narrowed(value, to.width().unwrap_or(8)));
@@ -58,7 +59,9 @@ impl Scalar {
                 temporal::check_convertible(from, to)?;
                 Self::Int(to, temporal::convert(*value, from, to))
             }
-            (Self::Int(_, value), Category::Integral | Category::Temporal) => counted(*value),
+            (Self::Int(_, value), Category::Integral) => Self::int(to, *value),
+            (Self::Int(_, value), Category::Temporal) => counted(*value),
+            (Self::Real(_, value), Category::Floating) if !value.is_finite() => Self::Real(to, *value),
             (Self::Real(_, value), Category::Integral | Category::Temporal) => counted(value.to_int()),
             (Self::Decimal(_, digits), Category::Integral) => {
                 let whole = decimal::rescale((*digits, from.scale()), 0);
@@ -83,8 +86,9 @@ impl Scalar {
         }
         check_implicit(self.ty(), to)?;
         let cast = self.cast(to)?;
-        let finite = self.as_real().is_none_or(f64::is_finite);
-        ensure!(!cast.is_null() || !finite || self.ty().is_text(), "{} does not fit in {to}", display::quoted(&self));
+        let wrapped = to.is_integral() && self.ty().is_counted() && cast != self;
+        let lost = cast.is_null() && !self.ty().is_text() && !self.as_real().is_some_and(f64::is_nan);
+        ensure!(!wrapped && !lost, "{} does not fit in {to}", display::quoted(&self));
         Ok(cast)
     }
 
@@ -155,18 +159,18 @@ impl Vector {
             }
             _ if implicit => {
                 check_implicit(self.ty(), to.ty)?;
-                let cast = self.cast_flat(to.ty)?;
+                let cast = self.cast_flat(to.ty, false)?;
                 if cast.has_nulls() {
                     let mut lost = (0..self.len()).filter(|at| cast.is_null(*at) && !self.is_null(*at));
                     lost.try_for_each(|at| one(self.scalar(at)).map(drop))?;
                 }
                 Ok(cast)
             }
-            _ => self.cast_flat(to.ty),
+            _ => self.cast_flat(to.ty, true),
         }
     }
 
-    fn cast_flat(&self, to: Type) -> Result<Self> {
+    fn cast_flat(&self, to: Type, wrap: bool) -> Result<Self> {
         let (from, width) = (self.ty(), to.width().unwrap_or(8));
         let plain = from.is_counted() || from.is_floating();
         match (self.data(), to) {
@@ -174,7 +178,9 @@ impl Vector {
             (Data::Text(texts), Type::Symbol) => Ok(texts.iter().collect::<Symbols>().into()),
             (Data::Symbol(symbols), Type::String) => Ok(Self::from_texts(symbols.iter().cloned())),
             (_, Type::Double) if plain => lanes::map(self.clone(), to, |x: f64| x),
-            (_, Type::Float) if plain => lanes::map(self.clone(), to, f32::from_real),
+            (_, Type::Float) if plain => {
+                lanes::map(self.clone(), to, |x: f64| if x.is_finite() { f32::from_real(x) } else { x as f32 })
+            }
             (_, Type::Bool) if plain => {
                 lanes::map(self.clone(), to, |x: f64| if x == f64::NULL { i8::NULL } else { i8::from(x != 0.0) })
             }
@@ -182,6 +188,7 @@ impl Vector {
                 temporal::check_convertible(from, to)?;
                 lanes::map_ints(self.clone(), to, |value| temporal::convert(value, from, to))
             }
+            _ if wrap && from.is_counted() && to.is_integral() => lanes::map_ints(self.clone(), to, |value| value),
             _ if plain && to.is_counted() => lanes::map_ints(self.clone(), to, |value| narrowed(value, width)),
             _ => Self::from_scalars(to, self.scalars()),
         }

@@ -83,7 +83,9 @@ impl Writer {
         self.out.push_str(open);
         for (at, item) in items.iter().take(self.shown).enumerate() {
             self.out.push_str(if at > 0 { separator } else { "" });
-            memory::descend(|| self.value(&item))?;
+            if items.as_ragged().is_none() || !items.is_null(at) {
+                memory::descend(|| self.value(&item))?;
+            }
         }
         self.out.push_str(if items.len() > self.shown { ",..." } else { "" });
         self.out.push_str(close);
@@ -134,13 +136,15 @@ impl Writer {
                 width = width.max(cells[cells.len() - 1].chars().count());
                 self.check(bytes + (width + 1) * cells.len())?;
             }
+            // After a single space, a time in the next column would read as a part of the date.
+            let gap = usize::from(column.ty() == Type::Date);
             let is_label = labelled && at == 0;
             cells[1] = if is_label { " " } else { "-" }.repeat(width);
             bytes += (width + 1) * cells.len();
             lines.resize(cells.len(), String::new());
             for (row, (line, cell)) in lines.iter_mut().zip(&cells).enumerate() {
                 line.push_str(cell);
-                line.extend(std::iter::repeat_n(' ', width - cell.chars().count()));
+                line.extend(std::iter::repeat_n(' ', gap + width - cell.chars().count()));
                 line.push(if is_label && row > 1 { '|' } else { ' ' });
             }
         }

@@ -38,6 +38,10 @@ fn apply<L: Lane, O: Number, F: Fn(L, L) -> O>(a: &[L], b: &[L], out: &mut [O], 
     out.iter_mut().zip(a.iter().zip(b)).for_each(|(out, (a, b))| *out = f(*a, *b));
 }
 
+fn first<L: Lane>(vector: &Vector) -> L {
+    with_numbers!(vector.data(), values => L::widen(values[0]), _ => L::NULL)
+}
+
 /// Where a kernel's input comes from.
 #[derive(Clone, Copy)]
 enum Input<'a, L> {
@@ -50,7 +54,7 @@ impl<'a, L: Lane> Input<'a, L> {
     fn of(vector: Option<&'a Vector>, len: usize) -> Self {
         match vector {
             Some(vector) if vector.len() == len => Self::Rows(vector.data()),
-            Some(vector) => Self::Constant(with_numbers!(vector.data(), values => L::widen(values[0]), _ => L::NULL)),
+            Some(vector) => Self::Constant(first(vector)),
             None => Self::Output,
         }
     }
@@ -79,8 +83,13 @@ impl<'a, L: Lane> Input<'a, L> {
 type Kernel<'a, L, O> = &'a (dyn Fn(&[L], &[L], &mut [O]) + Sync);
 
 fn run<L: Lane, O: Number>(a: Vector, b: Vector, ty: Type, kernel: Kernel<L, O>) -> Result<Vector> {
-    let len = if a.len() == 1 { b.len() } else { a.len() };
-    let mut inputs = [Some(a.into_numbers()?), Some(b.into_numbers()?)];
+    let (len, a, b) = (if a.len() == 1 { b.len() } else { a.len() }, a.into_numbers()?, b.into_numbers()?);
+    if len == 1 {
+        let mut out = vec![O::NULL];
+        kernel(&[first(&a)], &[first(&b)], &mut out);
+        return Ok(Vector::new(ty, out));
+    }
+    let mut inputs = [Some(a), Some(b)];
     let reused = inputs.iter_mut().find_map(|input| {
         let buffer = input.as_mut().filter(|vector| vector.len() == len)?.steal::<O>()?;
         *input = None;

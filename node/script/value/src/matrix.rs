@@ -23,6 +23,10 @@ impl Matrix {
         ensure!(values.is_flat(), "a matrix holds scalars of one type, not {}", values.declared());
         let fits = rows.checked_mul(columns) == Some(values.len()) && rows.max(columns) <= crate::memory::MAX_LEN;
         ensure!(fits, "{} values do not fill a matrix of {rows} rows and {columns} columns", values.len());
+        if values.is_empty() {
+            // Functions make a vector of each row or column, though these hold nothing.
+            crate::memory::admit(rows.max(columns), 128)?;
+        }
         let (row_labels, column_labels) = (None, None);
         Ok(Self(Arc::new(Inner { values, rows, columns, row_labels, column_labels, indexed: false, series: false })))
     }

@@ -104,6 +104,8 @@ pub fn descend<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     if DEPTH.get() >= MAX_DEPTH {
         return Err(invalid!("the value is nested more than {MAX_DEPTH} deep, or contains itself"));
     }
+    // A tuple that holds another twice, at each of many levels, takes for ever to walk.
+    crate::cancel::check()?;
     DEPTH.set(DEPTH.get() + 1);
     let _level = Level;
     with_stack(work)

@@ -161,6 +161,11 @@ pub fn neg(value: Value) -> Result<Value> {
     if let Some(duration) = value.as_scalar().and_then(Scalar::as_duration) {
         return Ok(crate::Duration { count: duration.count.wrapping_neg(), ..duration }.into());
     }
+    if let Value::Scalar(Scalar::Real(ty, infinite)) = value
+        && infinite.is_infinite()
+    {
+        return Ok(Scalar::Real(ty, -infinite).into());
+    }
     if value.is_void() {
         return Ok(Value::NULL);
     }

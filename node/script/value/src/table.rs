@@ -21,7 +21,7 @@ pub enum TableKind {
     Keyed,
     /// As `Keyed`.
     Indexed,
-    /// Rows can only be appended. With keys, a row whose key is already there is ignored.
+    /// Rows can only be appended. With keys, a row whose key is already there is ignored, unless it is later.
     Stream,
     Mvcc,
 }
@@ -159,7 +159,8 @@ impl Table {
         let rows = &make(frame, &|key| keys.as_ref().map_or(Ok(None), |keys| keys.find(frame, key)))?;
         let before = frame.rows();
         match keys {
-            Some(keys) => keys.upsert(frame, &frame.conform(rows.columns())?, *kind != TableKind::Stream)?,
+            Some(keys) if *kind == TableKind::Stream => keys.append_new(frame, &frame.conform(rows.columns())?)?,
+            Some(keys) => keys.upsert(frame, &frame.conform(rows.columns())?)?,
             None => frame.append(rows)?,
         }
         Ok(frame.rows() - before)

@@ -125,6 +125,10 @@ pub(super) fn leniently(ty: Type, text: &str) -> Result<Scalar> {
     if ty == Type::Char && text.len() == 1 && !text.as_bytes()[0].is_ascii_digit() {
         return Ok(Scalar::int(ty, text.as_bytes()[0].into()));
     }
+    let named = |value: &f64| ty.is_floating() && !value.is_finite() && !text.contains(|c: char| c.is_ascii_digit());
+    if let Some(infinity_or_nan) = text.parse().ok().filter(named) {
+        return Ok(Scalar::Real(ty, infinity_or_nan));
+    }
     if let Some(scalar) = Scalar::parse(ty, text) {
         return Ok(scalar);
     }

@@ -18,6 +18,9 @@ pub fn set(target: &mut Value, indexes: &[Value], value: Value) -> Result<()> {
         (Value::Matrix(matrix), [columns]) => in_matrix(matrix, &Value::Nothing, columns, &value),
         (Value::Matrix(matrix), [rows, columns]) => in_matrix(matrix, rows, columns, &value),
         (Value::Dict(dict), [keys]) => in_dict(dict, keys, value),
+        (Value::Dict(dict), keys) if dict.value_type() != Type::Any => {
+            in_dict(dict, &Vector::from_values(keys.to_vec()).into(), value)
+        }
         (Value::Table(table), [names]) if names.ty().is_text() => in_table(table, names, &Value::Nothing, &value),
         (Value::Table(table), [names, rows] | [rows, names]) if names.ty().is_text() => {
             in_table(table, names, rows, &value)

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use super::{Binary, by_scalars};
 use crate::lanes::{self, Lane};
-use crate::{Category, Data, Result, Scalar, Type, Vector, invalid, parallel};
+use crate::{Category, Data, NULL_REAL, Result, Scalar, Type, Vector, invalid, parallel};
 
 #[inline]
 fn holds(op: Binary, order: Ordering) -> bool {
@@ -38,11 +38,17 @@ fn conversion(a: Type, b: Type) -> Result<Option<Type>> {
 
 #[inline]
 pub fn scalars(op: Binary, a: &Scalar, b: &Scalar) -> Result<Scalar> {
-    let order = match conversion(a.ty(), b.ty())? {
-        Some(common) => a.cast(common)?.compare(&b.cast(common)?),
-        None => a.compare(b),
+    let conversion = conversion(a.ty(), b.ty())?;
+    let is_unbounded = |scalar: &Scalar| matches!(scalar, Scalar::Real(_, value) if !value.is_finite());
+    let order = match conversion {
+        // As in a vector: NaN is unordered, and only negative infinity is below a null.
+        _ if is_unbounded(a) || is_unbounded(b) => {
+            a.as_real().unwrap_or(NULL_REAL).partial_cmp(&b.as_real().unwrap_or(NULL_REAL))
+        }
+        Some(common) => Some(a.cast(common)?.compare(&b.cast(common)?)),
+        None => Some(a.compare(b)),
     };
-    Ok(holds(op, order).into())
+    Ok(order.map_or(op == Binary::Ne, |order| holds(op, order)).into())
 }
 
 fn numbers<L: Lane>(op: Binary, a: Vector, b: Vector) -> Result<Vector> {

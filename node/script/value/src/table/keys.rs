@@ -45,12 +45,36 @@ impl Keys {
         Ok(parts.collect::<Result<Option<Key>>>()?.and_then(|key| self.rows.get(&key)).map(|row| *row as usize))
     }
 
-    /// Adds the rows whose keys are new. The others overwrite their rows, or are ignored.
-    pub fn upsert(&mut self, frame: &mut Frame, more: &Frame, overwrite: bool) -> Result<()> {
-        let columns = self.columns(more)?;
-        let times =
-            self.latest_by.as_ref().map(|name| Ok::<_, crate::Error>((frame.column(name)?, more.column(name)?)));
-        let times = times.transpose()?;
+    fn times<'a>(&self, frame: &'a Frame, more: &'a Frame) -> Result<Option<(&'a Vector, &'a Vector)>> {
+        self.latest_by.as_ref().map(|name| Ok((frame.column(name)?, more.column(name)?))).transpose()
+    }
+
+    /// Adds the rows whose keys are new, and those that are later than the last with their key.
+    pub fn append_new(&mut self, frame: &mut Frame, more: &Frame) -> Result<()> {
+        let (columns, times) = (self.columns(more)?, self.times(frame, more)?);
+        let (mut latest, mut added) = (HashMap::<Key, u32>::new(), Vec::new());
+        for row in 0..more.rows() {
+            let key = key_at(&columns, row);
+            let is_later = |last: &u32| {
+                times.is_some_and(|(held, given)| {
+                    let fresh = (*last as usize).checked_sub(frame.rows());
+                    let last = fresh.map_or_else(|| held.scalar(*last as usize), |at| given.scalar(added[at] as usize));
+                    given.scalar(row).compare(&last).is_gt()
+                })
+            };
+            if latest.get(&key).or_else(|| self.rows.get(&key)).is_none_or(is_later) {
+                latest.insert(key, (frame.rows() + added.len()) as u32);
+                added.push(row as u32);
+            }
+        }
+        frame.append(&more.take(&added))?;
+        self.rows.extend(latest);
+        Ok(())
+    }
+
+    /// Adds the rows whose keys are new. The others overwrite their rows, unless they are earlier.
+    pub fn upsert(&mut self, frame: &mut Frame, more: &Frame) -> Result<()> {
+        let (columns, times) = (self.columns(more)?, self.times(frame, more)?);
         let (mut new_keys, mut added) = (HashMap::<Key, u32>::new(), Vec::new());
         // For each row of the table that this batch writes, the row of the batch that is there so far.
         let mut written = HashMap::<u32, u32>::new();
@@ -68,7 +92,7 @@ impl Keys {
                 given.scalar(row).compare(&held).is_lt()
             });
             match fresh {
-                _ if late || !overwrite => {}
+                _ if late => {}
                 Some(at) => added[at] = row as u32,
                 None => drop(written.insert(target, row as u32)),
             }

@@ -47,10 +47,12 @@ impl Vector {
     pub fn from_values(items: Vec<Value>) -> Self {
         let common = items.iter().try_fold(Type::Void, |ty, item| match item {
             Value::Nothing => Some(ty),
-            // A date among timestamps is not one of them.
-            Value::Scalar(scalar) => ty
-                .common(scalar.ty())
-                .filter(|common| !common.is_temporal() || ty == Type::Void || [ty, Type::Void].contains(&scalar.ty())),
+            Value::Scalar(scalar) => {
+                // Times of different types stay apart, and so do decimals of different scales.
+                let both = |is: fn(Type) -> bool| is(ty) && is(scalar.ty());
+                let apart = ty != scalar.ty() && (both(Type::is_temporal) || both(Type::is_decimal));
+                ty.common(scalar.ty()).filter(|_| !apart)
+            }
             _ => None,
         });
         let typed = common.filter(|_| !items.is_empty()).and_then(|ty| {
