@@ -40,7 +40,7 @@ pub fn register(library: &mut Library) {
 fn initial(declared: Declared, len: usize, fill: &Value) -> Result<Vector> {
     let ty = declared.ty;
     let element = match ty.category() {
-        _ if !fill.is_void() => fill.clone(),
+        _ if !matches!(fill, Value::Nothing) => fill.clone(),
         Category::Logical | Category::Integral | Category::Temporal => Scalar::Int(ty, 0).into(),
         Category::Floating => Scalar::Real(ty, 0.0).into(),
         Category::Decimal => Scalar::Decimal(ty, 0).into(),

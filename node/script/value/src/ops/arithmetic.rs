@@ -31,10 +31,9 @@ impl Plan {
     fn find(op: Binary, a: Type, b: Type) -> Option<Self> {
         let count = |ty: Type| if ty.width() == Some(8) { Type::Long } else { Type::Int };
         let is_step = |ty: Type| ty.is_integral() || matches!(ty, Type::Bool | Type::Void | Type::Duration);
-        let is_text = |ty: Type| ty.is_text() || matches!(ty, Type::Char | Type::Void);
         let is_complex = |ty: Type| ty == Type::Complex || ty.is_numeric();
         let (a, b) = match op {
-            Binary::Add if is_text(a) && is_text(b) && (a.is_text() || b.is_text()) => {
+            Binary::Add if a.is_text() || b.is_text() => {
                 return Some(Self::Concatenation);
             }
             Binary::Add | Binary::Sub if a.is_temporal() && is_step(b) => return Some(Self::Shift(a)),
