@@ -83,7 +83,8 @@ def test_a_distributed_table_is_shared_and_never_answers_short(nodes, run):
     second = nodes["data2"].dolphindb().run
     rows = "table(1..5 as k, 09:00:00 + 1..5 as at, 60 70 10 20 500 as v)"
     assert second(f"loadDistributedInMemoryTable(`live).tableInsert({rows})") == 4
-    run("live = loadDistributedInMemoryTable(`live)")
+    run("loadDistributedInMemoryTable(`live)")
+    assert "live" in list(run("objs(true).name"))
     assert list(run("exec k from live")) == [4, 2, 3, 1]
     assert list(run("schema(live).partitionSites")) == ["data1", "data2"]
     run("update live set v = v + 1 where k > 2; delete from live where v = 70")
@@ -100,4 +101,5 @@ def test_a_distributed_table_is_shared_and_never_answers_short(nodes, run):
         run("select count(*) from live")
     assert eventually(lambda: run("exec sum(v) from pt")) == 1830
     run("dropDistributedInMemoryTable(`live)")
+    assert "live" not in list(run("objs(true).name"))
     assert run(f"size({CREATE})") == 0

@@ -189,7 +189,8 @@ def test_schema_has_what_clients_read_and_survives_a_restart(node, run):
     run("""
     levels = [database("", VALUE, 2024.01M..2024.02M), database("", HASH, [SYMBOL, 4])]
     t = table(symbol(`p`q) as sym, 2024.03.05T01:00:00.000 + 0 1 as ts, decimal64(1 2, 3) as price)
-    pt = database("dfs://deep", COMPO, levels, engine="TSDB").createPartitionedTable(t, `pt, `ts`sym, sortColumns=`sym`ts)
+    db = database("dfs://deep", COMPO, levels, engine="TSDB")
+    pt = db.createPartitionedTable(t, `pt, `ts`sym, sortColumns=`sym`ts)
     pt.append!(t); setColumnComment(pt, {price: "net"}); setTableComment(pt, "quotes"); rename!(pt, `ts, `time)
     """)
     node.kill()

@@ -8,8 +8,8 @@ use tickwell_script_value::source::{Edit, Scan, Source};
 use tickwell_script_value::{Error, Frame, Result, Table, Value, Vector};
 
 use super::parcel::{as_table, malformed, unpack_filters};
-use super::table::Definition;
-use crate::Host;
+use super::table::{Definition, Distributed};
+use crate::Engine;
 use crate::stored::InMemory;
 
 /// By the id of the table, which no other ever has.
@@ -41,15 +41,21 @@ pub(super) fn positions(value: &Value) -> Result<Vec<u32>> {
 }
 
 /// `parts` are the step, the table's id and the step's arguments.
-pub(super) fn answer(host: &dyn Host, parts: &[Value]) -> Result<Value> {
+pub(super) fn answer(engine: &Engine, parts: &[Value]) -> Result<Value> {
     let [step, id, arguments @ ..] = parts else { return Err(malformed()) };
     let step = step.as_int().and_then(|step| STEPS.get(step as usize)).ok_or_else(malformed)?;
     let id = id.as_str().ok_or_else(malformed)?;
     if let Step::Open | Step::Sweep = step {
         // Read under the lock, so that a share made meanwhile is not taken for that of a dropped table.
         let mut shares = SHARES.lock();
-        let defined = Definition::all(host)?;
-        shares.retain(|id, _| defined.iter().any(|table| table.id == *id));
+        let defined = Definition::all(&*engine.host)?;
+        let is_defined = |id: &str| defined.iter().any(|table| table.id == id);
+        shares.retain(|id, _| is_defined(id));
+        for (name, value) in engine.environment.shared_variables() {
+            if Distributed::id_of(&value).is_some_and(|id| !is_defined(id)) {
+                engine.environment.unshare(&name);
+            }
+        }
         if let (Step::Open, Some(table)) = (step, defined.iter().find(|table| table.id == id)) {
             shares.insert(id.to_owned(), Arc::new(InMemory::new(table.domain(), Table::new(table.layout()?))));
         }

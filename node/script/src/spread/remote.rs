@@ -104,7 +104,7 @@ pub async fn answer_peer(engine: &Arc<Engine>, request: Vec<u8>) -> Result<Vec<u
 fn answer(request: Request, parcels: &[Value], interpreter: &mut Interpreter) -> Result<Value> {
     let caller = Caller::behind(interpreter)?;
     let result = match request {
-        Request::Share => return holder::answer(&**caller.host(), parcels),
+        Request::Share => return holder::answer(caller.engine(), parcels),
         Request::Status => return Ok(nodes::status(caller.engine())),
         Request::Call => match &mut unpack_all(parcels, interpreter)?[..] {
             [Value::Function(function), arguments @ ..] => interpreter.call(function, arguments)?,

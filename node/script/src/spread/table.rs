@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tickwell_model::{Level, Rule};
+use tickwell_script_language::Interpreter;
 use tickwell_script_value::source::{Edit, Filter, Part, Scan, Source};
 use tickwell_script_value::{
     Call, Declared, Error, ErrorKind, Frame, Library, Result, Scalar, Table, Text, Value, Vector, ensure,
@@ -68,7 +69,7 @@ pub(super) fn register(library: &mut Library) {
         create,
     );
     library.add("loadDistributedInMemoryTable(tableName)", |call| {
-        Ok(Distributed::load(Connection::of(call)?, &call.text(0)?)?.into_table().into())
+        Distributed::load(Connection::of(call)?, &call.text(0)?)?.share(call)
     });
     library.add("dropDistributedInMemoryTable(tableName)", |call| {
         Distributed::load(Connection::of(call)?, &call.text(0)?)?.drop_everywhere().map(|()| Value::Nothing)
@@ -126,7 +127,7 @@ fn create(call: &mut Call) -> Result<Value> {
     if let Err(error) = (0..count).try_for_each(|at| table.ask(at, Step::Open, Vec::new()).map(drop)) {
         return table.drop_everywhere().and(Err(error));
     }
-    Ok(table.into_table().into())
+    table.share(call)
 }
 
 impl Distributed {
@@ -151,10 +152,24 @@ impl Distributed {
         table
     }
 
-    /// A holder that cannot be told now drops its share when it next opens or drops one.
+    /// Also makes the table a shared variable of this node, unless another value has its name.
+    fn share(self, call: &mut Call) -> Result<Value> {
+        let (table, environment) = (self.into_table(), Interpreter::of(call)?.environment());
+        if environment.shared(&table.name()).is_none_or(|held| Self::id_of(&held).is_some()) {
+            environment.share(&table.name(), table.clone().into())?;
+        }
+        Ok(table.into())
+    }
+
+    pub(super) fn id_of(value: &Value) -> Option<&str> {
+        if let Value::Table(table) = value { Self::of(table).map(|table| table.definition.id.as_str()) } else { None }
+    }
+
+    /// A node that cannot be told now forgets the table when it next opens or drops one.
     fn drop_everywhere(&self) -> Result<()> {
         self.connection.host.put_definition(KIND, &self.definition.name, None, true)?;
-        self.holders().for_each(|at| drop(self.ask(at, Step::Sweep, Vec::new())));
+        let peers = self.connection.host.peers()?;
+        peers.iter().filter(|peer| peer.is_serving).for_each(|peer| drop(self.send(peer, Step::Sweep, Vec::new())));
         Ok(())
     }
 
@@ -173,9 +188,12 @@ impl Distributed {
     }
 
     fn ask(&self, holder: usize, step: Step, arguments: Vec<Value>) -> Result<Value> {
+        self.send(&self.holder(holder)?, step, arguments)
+    }
+
+    fn send(&self, peer: &Peer, step: Step, arguments: Vec<Value>) -> Result<Value> {
         let parts = [vec![(step as i32).into(), self.definition.id.as_str().into()], arguments].concat();
-        let (peer, user) = (self.holder(holder)?, self.connection.access().user);
-        let reply = exchange(&*self.connection.host, &user, &peer, Request::Share, parts);
+        let reply = exchange(&*self.connection.host, &self.connection.access().user, peer, Request::Share, parts);
         reply.map_err(|error| error.context(format_args!("the distributed table '{}'", self.definition.name)))
     }
 
