@@ -90,6 +90,11 @@ fn rand(call: &mut Call) -> Result<Value> {
         let random = call.context.random()?;
         return size.pick(&from, || rows.sample(random));
     };
+    if let Scalar::Bits(ty @ (Type::Uuid | Type::IpAddr | Type::Int128), _) = end {
+        // These have no range, so X gives only the type. Their null is 0.
+        let random = call.context.random()?;
+        return size.shape(Vector::new(ty, size.draw(|| random.random::<u128>().max(1))?));
+    }
     let limit = call.number(0, Domain::Positive)?;
     let random = call.context.random()?;
     // Rounding can carry a product up to the limit, which the range leaves out.

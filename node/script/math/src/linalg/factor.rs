@@ -65,7 +65,7 @@ fn svd(call: &mut Call) -> Result<Value> {
     if !vectors {
         return Ok(output::reals(values));
     }
-    // The leading pair of positive data comes out negative from LAPACK, and scripts written against it may rely on that.
+    // The signs are arbitrary. LAPACK usually makes the leading pair negative, so the same is done here.
     if u[(0, 0)] > 0.0 {
         dense::column_mut(&mut u, 0).iter_mut().for_each(|value| *value = -*value);
         (0..vt.ncols()).for_each(|at| vt[(0, at)] = -vt[(0, at)]);

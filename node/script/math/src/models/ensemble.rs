@@ -14,8 +14,8 @@ use crate::{Call, Library, Result, Value, Vector, admit, check, ensure, output};
 pub fn register(library: &mut Library) {
     let signature = |name: &str, classes: &str, depth: usize, rest: &str| {
         format!(
-            "{name}(ds, yColName, xColNames, {classes}[maxFeatures=0], [numTrees=10], [numBins=32], [maxDepth={depth}], \
-             [minImpurityDecrease=0.0], {rest}, [randomSeed])"
+            "{name}(ds, yColName, xColNames, {classes}[maxFeatures=0], [numTrees=10], [numBins=32], \
+             [maxDepth={depth}], [minImpurityDecrease=0.0], {rest}, [randomSeed])"
         )
     };
     for (kind, classes, option) in

@@ -13,7 +13,8 @@ const KERNELS: [&str; 9] =
 
 pub fn register(library: &mut Library) {
     library.add(
-        "kernelRidge(ds, yColName, xColNames, [alpha=1.0], [kernel='linear'], [gamma=0], [degree=3], [coef0=1], [swColName])",
+        "kernelRidge(ds, yColName, xColNames, [alpha=1.0], [kernel='linear'], [gamma=0], [degree=3], \
+         [coef0=1], [swColName])",
         ridge,
     );
     library.add("kernelRidgePredict(model, X)", |call| {

@@ -1,6 +1,6 @@
 //! Singular values, and the eigenvalues of symmetric matrices.
 //!
-//! nalgebra's iterations are fast, but on some singular matrices they return factors that are wrong in the second digit.
+//! nalgebra's iterations are fast, but on some singular matrices their factors are wrong in the second digit.
 //! So each result is multiplied back, and one that does not give the matrix is redone by Jacobi's slower rotations.
 
 use super::dense::{self, Dense};
