@@ -14,6 +14,7 @@ mod define;
 mod join;
 mod measure;
 mod naming;
+mod offset;
 mod origin;
 mod over;
 mod rows;
@@ -26,7 +27,7 @@ use std::sync::Arc;
 
 use tickwell_script_language::sql::{HINTS, Statement};
 use tickwell_script_language::{Interpreter, SqlRunner};
-use tickwell_script_value::{Library, Result, Value, cancel, memory};
+use tickwell_script_value::{Context, Library, Result, Value, cancel, memory};
 
 pub use self::builders::filters_of;
 
@@ -77,7 +78,6 @@ fn execute(command: &Statement, interpreter: &mut Interpreter) -> Result<()> {
 
 /// Calls another part's function.
 fn invoke(interpreter: &mut Interpreter, name: &str, args: impl IntoIterator<Item = Value>) -> Result<Value> {
-    use tickwell_script_value::Context;
     let function = Context::function(interpreter, name)?;
     Context::call(interpreter, &function, &mut args.into_iter().collect::<Vec<_>>())
 }

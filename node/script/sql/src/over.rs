@@ -1,19 +1,21 @@
 //! Analytic functions: `f(...) over (partition by ... order by ... rows between ...)`.
 
+mod ranking;
+
 use std::ops::Range;
 use std::sync::Arc;
 
 use tickwell_script_language::Interpreter;
 use tickwell_script_language::ast::Expr;
 use tickwell_script_language::sql::{Bound, Over};
-use tickwell_script_value::sort::{self, Key};
-use tickwell_script_value::{
-    Duration, NO_ROW, NULL_INT, Result, Type, Unit, Value, Vector, bail, ensure, invalid, memory, temporal,
-};
+use tickwell_script_value::sort::Key;
+use tickwell_script_value::{NO_ROW, NULL_INT, Result, Type, Value, Vector, bail, ensure, invalid, memory};
 
+use self::ranking::{Place, neighbours, places, positive, ranking};
 use crate::arrange::{self, Arrangement};
 use crate::bind::{Binder, Sorting, positional};
 use crate::measure;
+use crate::offset::Offset;
 use crate::rows::{Rows, column_of};
 use crate::term::{Op, Term};
 
@@ -53,51 +55,6 @@ enum Edge {
     At(Value, bool),
 }
 
-/// A distance along a column of integers or times.
-pub enum Offset {
-    Steps(i64),
-    /// One whose length varies, such as a month.
-    Calendar(Type, Duration),
-}
-
-impl Offset {
-    pub fn of(distance: &Value, ty: Type) -> Result<Self> {
-        match distance.as_scalar().and_then(|scalar| scalar.as_duration()) {
-            Some(duration)
-                if ty != Type::Month && matches!(duration.unit, Unit::Month | Unit::Year | Unit::BusinessDay) =>
-            {
-                ensure!(ty.is_temporal() && !temporal::is_time_of_day(ty), "{duration} cannot be added to {ty}");
-                Ok(Self::Calendar(ty, duration))
-            }
-            Some(duration) => temporal::steps(duration, ty).map(Self::Steps),
-            None => (distance.as_int().map(Self::Steps)).ok_or_else(|| {
-                invalid!("the edge of a window must be an integer or a duration, not {}", distance.type_name())
-            }),
-        }
-    }
-
-    fn reversed(self) -> Self {
-        match self {
-            Self::Steps(steps) => Self::Steps(-steps),
-            Self::Calendar(ty, Duration { count, unit }) => {
-                Self::Calendar(ty, Duration { count: count.saturating_neg(), unit })
-            }
-        }
-    }
-
-    /// Never null, and never wrapped around midnight.
-    pub fn shift(&self, value: i64) -> Result<i64> {
-        Ok(match self {
-            Self::Steps(steps) => value.saturating_add(*steps),
-            Self::Calendar(ty, duration) => match temporal::add(*ty, value, *duration)? {
-                NULL_INT if duration.count > 0 => i64::MAX,
-                shifted => shifted,
-            },
-        }
-        .max(NULL_INT + 1))
-    }
-}
-
 pub fn bind(over: &Over, binder: &mut Binder) -> Result<Term> {
     let Expr::Call(call) = &over.call else { bail!("over must follow a call") };
     let name = over.call.function_name().unwrap_or_default();
@@ -135,29 +92,6 @@ pub fn bind(over: &Over, binder: &mut Binder) -> Result<Term> {
     };
     let window = Window { function, partition_keys: over.partition.len(), order, by_value, bounds };
     Ok(Term::new(Op::Over(Arc::new(window)), args))
-}
-
-/// Where an arranged row stands.
-struct Place {
-    row: usize,
-    partition: Range<usize>,
-    /// The rows that the order does not tell from it.
-    peers: Range<usize>,
-    /// How many sets of peers come before them.
-    earlier: usize,
-}
-
-fn places(partitions: &[Range<usize>], order: &[Key]) -> Result<impl Iterator<Item = Place>> {
-    let ordinals = order.iter().map(|key| Ok(sort::ordinals(&key.values)?.into_owned())).collect::<Result<Vec<_>>>()?;
-    let rows = partitions.iter().flat_map(|partition| partition.clone().map(move |row| (row, partition.clone())));
-    Ok(rows.scan((0..0, 0), move |(peers, earlier), (row, partition)| {
-        if row >= peers.end {
-            let end = (row..partition.end).find(|other| ordinals.iter().any(|keys| keys[*other] != keys[row]));
-            (*peers, *earlier) =
-                (row..end.unwrap_or(partition.end), if row == partition.start { 0 } else { *earlier + 1 });
-        }
-        Some(Place { row, partition, peers: peers.clone(), earlier: *earlier })
-    }))
 }
 
 impl Window {
@@ -244,43 +178,4 @@ impl Window {
         };
         places.map(frame).collect()
     }
-}
-
-fn positive(value: &Value, function: &str) -> Result<usize> {
-    let number = value.as_int().and_then(|number| usize::try_from(number).ok()).filter(|number| *number > 0);
-    number.ok_or_else(|| invalid!("{function}: n must be a positive integer"))
-}
-
-fn neighbours(args: Vec<Value>, ahead: bool, places: impl Iterator<Item = Place>, count: usize) -> Result<Vector> {
-    let offset = args.get(1).filter(|offset| !offset.is_void()).map_or(Some(1), Value::as_int);
-    let offset = offset.ok_or_else(|| invalid!("the offset of lead or lag must be an integer"))?;
-    let values = column_of(args[0].clone(), count)?;
-    let defaults = column_of(args.get(2).cloned().unwrap_or_default(), count)?;
-    ensure!(values.ty().common(defaults.ty()).is_some(), "the default of lead or lag must be of type {}", values.ty());
-    let pick = |Place { row, partition, .. }| {
-        let other = row.checked_add_signed(if ahead { offset } else { -offset } as isize);
-        other.filter(|other| partition.contains(other)).unwrap_or(count + row) as u32
-    };
-    Ok(Vector::concat(&[values, defaults])?.take(&places.map(pick).collect::<Vec<_>>()))
-}
-
-fn ranking(function: &str, args: &[Value], places: impl Iterator<Item = Place>) -> Result<Vector> {
-    let tiles = if function == "ntile" { positive(&args[0], function)? } else { 1 };
-    let rank: &dyn Fn(Place) -> f64 = match function {
-        "row_number" => &|place| (place.row - place.partition.start + 1) as f64,
-        "rank" => &|place| (place.peers.start - place.partition.start + 1) as f64,
-        "dense_rank" => &|place| (place.earlier + 1) as f64,
-        "percent_rank" => {
-            &|place| (place.peers.start - place.partition.start) as f64 / (place.partition.len() - 1).max(1) as f64
-        }
-        "cume_dist" => &|place| (place.peers.end - place.partition.start) as f64 / place.partition.len() as f64,
-        _ => &|place| {
-            // The first `larger` tiles have one row more than the rest.
-            let (at, size) = (place.row - place.partition.start, place.partition.len() / tiles);
-            let larger = place.partition.len() % tiles;
-            (if at < larger * (size + 1) { at / (size + 1) } else { (at - larger) / size } + 1) as f64
-        },
-    };
-    let ranks = Vector::from_reals(places.map(rank).collect());
-    if matches!(function, "percent_rank" | "cume_dist") { Ok(ranks) } else { ranks.cast(Type::Int) }
 }

@@ -88,13 +88,15 @@ impl Query<'_> {
         if let Some(output) = group::summarize_all(self, interpreter)? {
             return Ok(output);
         }
-        let in_any_rows = plan.order.is_empty() && !plan.distinct && plan.having.is_empty();
-        let limit = plan.limit.filter(|_| in_any_rows && plan.terms().all(Term::is_row_wise)).map(|limit| limit.end());
+        // A constant vector has a value for each of the table's rows, so those must all stay.
+        let takes_any_rows = |term: &Term| term.is_row_wise() && !matches!(term, Term::Constant(Value::Vector(_)));
+        let in_place = plan.order.is_empty() && !plan.distinct && plan.having.is_empty();
+        let limit = plan.limit.filter(|_| in_place && plan.terms().all(takes_any_rows)).map(|limit| limit.end());
+        let only_constants = plan.terms().all(|term| term.constant().is_some());
+        let limit = if only_constants { Some(1) } else { limit };
         let request = Request { conditions: self.conditions.clone(), columns: Term::columns_of(plan.terms()), limit };
         let mut rows = self.origin.load(&request, self.schema, interpreter)?;
-        // A constant vector has a value for each of the table's rows, so those must all stay.
-        let has_vector = plan.terms().any(|term| term.constant().is_some_and(|value| value.as_vector().is_some()));
-        if let Some(limit) = limit.filter(|limit| *limit < rows.count && !has_vector) {
+        if let Some(limit) = limit.filter(|limit| *limit < rows.count) {
             rows = rows.map(limit, |column| column.slice(0..limit))?;
         }
         let mut values = Vec::new();
@@ -110,6 +112,10 @@ impl Query<'_> {
         let mut tests = Rows::new(count, 0);
         let having = plan.having.iter().map(|test| Ok(tests.add(column_of(test.value(&rows, interpreter)?, count)?)));
         let having = having.collect::<Result<Vec<_>>>()?;
+        // Constants alone give one row, but `exists(select 1 ...)` relies on none if `where` keeps none.
+        if only_constants && rows.count == 0 && !self.conditions.is_empty() {
+            return output.pick(Some(&[]));
+        }
         output.pick(tests.passing(&having, interpreter)?.as_deref())
     }
 }

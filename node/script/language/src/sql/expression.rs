@@ -14,6 +14,9 @@ const MAX_SEQUENCE_SPAN: u32 = 32_768;
 
 /// Reads an expression, and its alias with or without `as`.
 pub(super) fn item(parser: &mut Parser<'_>) -> Result<Expr> {
+    if parser.at_keyword("from") {
+        return Err(parser.unexpected("a column"));
+    }
     let value = parser.sql_expression()?;
     let bare = is_name_at(parser, 0) && !parser.peek().newline_before;
     if !bare && !parser.eat_keyword("as") {

@@ -74,7 +74,7 @@ fn merge<T: Ord + Copy + Sync>(codes: &Codes, left: &[T], right: &[T]) -> Vec<u3
 /// Keeps a place in each key's right rows, which seldom has far to move for the next left row of that key.
 fn by_groups(codes: &Codes, left: &[i64], right: Cow<[i64]>) -> Result<Vec<u32>> {
     let times = Vector::new(Type::Long, right.into_owned());
-    let arrangement = Arrangement::new(codes.right_groups(), &[Key::new(times.clone(), true)])?;
+    let arrangement = Arrangement::new(codes.groups(&codes.right), &[Key::new(times.clone(), true)])?;
     let (arranged, origins) = (arrangement.column(&times), arrangement.origins());
     drop(times);
     let times = arranged.ints()?;

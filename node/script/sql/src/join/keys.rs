@@ -83,9 +83,9 @@ impl<'a> Codes<'a> {
         Self { left: self.right, right: self.left, ..self }
     }
 
-    /// The right side's rows by their codes, with those that match nothing in one last group.
-    pub fn right_groups(&self) -> Groups {
-        let ids = parallel::map(&self.right, |code| self.matchable(*code).unwrap_or(self.count) as u32);
+    /// One side's rows by their codes, with those that match nothing in one last group. It tells no first rows.
+    pub fn groups(&self, side: &[u32]) -> Groups {
+        let ids = parallel::map(side, |code| self.matchable(*code).unwrap_or(self.count) as u32);
         Groups { ids, firsts: vec![0; self.count + 1] }
     }
 }

@@ -14,7 +14,7 @@ pub struct Pairs {
 
 /// Each left row with the right rows that have its key, or only with the first. One with none may be there or not.
 pub fn equal(codes: &Codes, first_only: bool) -> Result<Pairs> {
-    let matches = codes.right_groups().partition();
+    let matches = codes.groups(&codes.right).partition();
     let of = |code: &u32| codes.matchable(*code).map_or(&[][..], |code| &matches.rows[matches.range(code)]);
     if first_only || (0..codes.count).all(|code| matches.range(code).len() <= 1) {
         return Ok(Pairs {
@@ -44,7 +44,7 @@ impl Pairs {
         memory::admit(total, 8)?;
         let (mut left, mut right) = (Vec::with_capacity(total), Vec::with_capacity(total));
         for (rows, row) in matches {
-            if row as usize % parallel::CHUNK == 0 {
+            if (row as usize).is_multiple_of(parallel::CHUNK) {
                 cancel::check()?;
             }
             right.extend_from_slice(rows);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use tickwell_script_language::Interpreter;
 use tickwell_script_language::ast::Expr;
 use tickwell_script_value::sort::Key;
-use tickwell_script_value::{Call, NULL_INT, Result, Value, Vector, cancel, ensure, memory, parallel};
+use tickwell_script_value::{Call, NULL_INT, Result, Value, Vector, cancel, ensure, memory};
 
 use super::asof::count_up_to;
 use super::keys::{Codes, together};
@@ -14,8 +14,8 @@ use crate::arrange::Arrangement;
 use crate::bind::Binder;
 use crate::builders;
 use crate::measure::{self, Splitter};
+use crate::offset::Offset;
 use crate::origin::{Origin, Request};
-use crate::over::Offset;
 use crate::rows::Rows;
 use crate::schema::Schema;
 use crate::select::{Item, Output};
@@ -40,18 +40,15 @@ pub fn join(call: &mut Call, prevailing: bool) -> Result<Value> {
     let keys = Term::each_column(&left_keys, &left, interpreter)?.into_iter();
     let mut keys: Vec<[Vector; 2]> =
         keys.zip(Term::each_column(&right_keys, &right, interpreter)?).map(Into::into).collect();
-    let times = together(&keys.remove(keys.len() - 1))?;
-    ensure!(times.ty().is_counted(), "the last matching column must be temporal or integral, not {}", times.ty());
-    let (left_times, right_times) = (times.slice(0..left.count), times.slice(left.count..times.len()));
+    let times = keys.remove(keys.len() - 1);
     let codes = Codes::of(keys.iter().map(|both| (both, false)), [left.count, right.count])?;
-    let arrangement = Arrangement::new(codes.right_groups(), &[Key::new(right_times.clone(), true)])?;
-    let offsets = [Offset::of(&window.get(0), times.ty())?, Offset::of(&window.get(1), times.ty())?];
-    let windows = Windows { offsets, prevailing, groups: &arrangement.ranges };
-    let ranges = windows.find(&codes, &left_times.ints()?, &arrangement.column(&right_times).ints()?)?;
+    let Windows { ranges, sides } = Windows::find(&codes, times, &window, prevailing)?;
 
-    let right = arrangement.rows(right.keep(&Term::columns_of(&measures)))?;
-    let measured = measures.iter().map(|measure| measure::by_ranges(measure, &right, &ranges, interpreter));
-    let measured = Rows::of(left.count, measured.collect::<Result<Vec<_>>>()?);
+    let (right, destinations) = (sides[1].rows(right.keep(&Term::columns_of(&measures)))?, sides[0].destinations());
+    let mut measured = Rows::new(left.count, 0);
+    for measure in &measures {
+        measured.add(measure::by_ranges(measure, &right, &ranges, interpreter)?.take(&destinations));
+    }
     let mut output = Output::default();
     for (name, id) in &join.left.visible {
         output.add(name, left.column(*id)?.clone());
@@ -85,38 +82,51 @@ fn bind(aggregates: &[Expr], schema: &Schema, interpreter: &mut Interpreter) -> 
     Ok((items, splitter.measures))
 }
 
-struct Windows<'a> {
-    offsets: [Offset; 2],
-    /// Whether a window starts with the last row at or before its start.
-    prevailing: bool,
-    groups: &'a [Range<usize>],
+/// Both sides are arranged by key, so that windows which overlap follow each other.
+struct Windows {
+    /// The arranged right rows in the window of each arranged left row.
+    ranges: Vec<Range<usize>>,
+    sides: [Arrangement; 2],
 }
 
-impl Windows<'_> {
-    /// `right` is sorted within each group.
-    fn find(&self, codes: &Codes, left: &[i64], right: &[i64]) -> Result<Vec<Range<usize>>> {
-        let [from, to] = &self.offsets;
+impl Windows {
+    /// A `prevailing` window starts with the last row at or before its start.
+    fn find(codes: &Codes, mut times: [Vector; 2], window: &Vector, prevailing: bool) -> Result<Self> {
+        if times[0].declared() != times[1].declared() || !times[0].is_flat() {
+            let (both, count) = (together(&times)?, times[0].len());
+            times = [both.slice(0..count), both.slice(count..both.len())];
+        }
+        let ty = times[0].ty();
+        ensure!(ty.is_counted(), "the last matching column must be temporal or integral, not {ty}");
+        let (from, to) = (Offset::of(&window.get(0), ty)?, Offset::of(&window.get(1), ty)?);
         ensure!(from.shift(0)? <= to.shift(0)?, "the window starts after it ends");
         // The window 0:0 reaches from the key's previous left row to just before this one.
         let since_previous = from.shift(0)? == 0 && to.shift(0)? == 0;
-        let mut states = vec![(0, 0, NULL_INT + 1); codes.count];
+        let sides = [
+            Arrangement::new(codes.groups(&codes.left), &[])?,
+            Arrangement::new(codes.groups(&codes.right), &[Key::new(times[1].clone(), true)])?,
+        ];
+        let arranged = [sides[0].column(&times[0]), sides[1].column(&times[1])];
+        let (left, right) = (arranged[0].ints()?, arranged[1].ints()?);
         memory::admit(left.len(), size_of::<Range<usize>>())?;
-        let window = |(row, (time, code)): (usize, (&i64, &u32))| {
-            if row % parallel::CHUNK == 0 {
-                cancel::check()?;
+        let mut ranges = Vec::with_capacity(left.len());
+        for (rows, group) in sides[0].ranges.iter().zip(&sides[1].ranges).take(codes.count) {
+            cancel::check()?;
+            let (held, mut before, mut through, mut previous) = (&right[group.clone()], 0, 0, NULL_INT + 1);
+            for &time in &left[rows.clone()] {
+                let (first, last) = match time {
+                    NULL_INT => (NULL_INT + 1, NULL_INT),
+                    _ if since_previous => (std::mem::replace(&mut previous, time), time - 1),
+                    _ => (from.shift(time)?, to.shift(time)?),
+                };
+                before = count_up_to(held, if prevailing { first } else { first - 1 }, before);
+                through = count_up_to(held, last, through);
+                let start = before - usize::from(prevailing && before > 0 && held[before - 1] != NULL_INT);
+                ranges.push(group.start + start.min(through)..group.start + through);
             }
-            let Some(code) = codes.matchable(*code).filter(|_| *time != NULL_INT) else { return Ok(0..0) };
-            let (group, (before, through, previous)) = (self.groups[code].clone(), &mut states[code]);
-            let (first, last) = match since_previous {
-                true => (std::mem::replace(previous, *time), time - 1),
-                false => (from.shift(*time)?, to.shift(*time)?),
-            };
-            let times = &right[group.clone()];
-            *before = count_up_to(times, if self.prevailing { first } else { first - 1 }, *before);
-            *through = count_up_to(times, last, *through);
-            let start = *before - usize::from(self.prevailing && *before > 0 && times[*before - 1] != NULL_INT);
-            Ok(group.start + start.min(*through)..group.start + *through)
-        };
-        left.iter().zip(&*codes.left).enumerate().map(window).collect()
+        }
+        // The rows whose keys match nothing come last.
+        ranges.resize(left.len(), right.len()..right.len());
+        Ok(Self { ranges, sides })
     }
 }

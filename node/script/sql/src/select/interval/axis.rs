@@ -2,11 +2,14 @@
 
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::{
-    Duration, NULL_INT, Result, Scalar, Type, Unit, Value, bail, cancel, ensure, invalid, memory, temporal,
+    Duration, NULL_INT, Result, Scalar, Type, Unit, Value, bail, cancel, ensure, invalid, temporal,
 };
 
 use super::Interval;
 use crate::invoke;
+
+/// On either side of the origin. It is more than a thousand years of trading days.
+const MAX_LISTED_STEPS: i32 = 1 << 18;
 
 pub struct Axis {
     ty: Type,
@@ -117,7 +120,10 @@ fn listed(
 ) -> Result<Vec<i64>> {
     let mut edge = |number: i32| {
         cancel::check()?;
-        memory::admit(number.unsigned_abs() as usize, 8)?;
+        ensure!(
+            number.abs() <= MAX_LISTED_STEPS,
+            "interval: the windows span more than {MAX_LISTED_STEPS} steps of {step}"
+        );
         let too_far = || invalid!("interval: the windows reach beyond what {} can hold", origin.ty());
         let duration = Duration { count: step.count.checked_mul(number).ok_or_else(too_far)?, unit: step.unit };
         let moved = if number == 0 {
