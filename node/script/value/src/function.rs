@@ -29,7 +29,7 @@ pub enum Kind {
     Sequence,
 }
 
-type Body = Arc<dyn Fn(&mut Call) -> Result<Value> + Send + Sync>;
+pub(crate) type Body = Arc<dyn Fn(&mut Call) -> Result<Value> + Send + Sync>;
 type GroupedBody = Arc<dyn Fn(&[Value], &Groups) -> Result<Option<Vector>> + Send + Sync>;
 
 /// A function written in Rust. See [`crate::Library::add`].

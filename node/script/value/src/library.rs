@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
+use crate::function::Body;
 use crate::{Builtin, Call, Function, Kind, Param, Result, Text, Value};
 
 #[derive(Default)]
@@ -33,7 +34,7 @@ impl Library {
         self.insert(signature, Arc::new(body))
     }
 
-    fn insert(&mut self, signature: &str, body: Arc<dyn Fn(&mut Call) -> Result<Value> + Send + Sync>) -> &mut Builtin {
+    fn insert(&mut self, signature: &str, body: Body) -> &mut Builtin {
         let (names, list) = signature.strip_suffix(')').and_then(|s| s.split_once('(')).unwrap_or((signature, ""));
         let names: Vec<Text> = names.split('|').map(Text::from).collect();
         let params = list.split(", ").filter(|param| !param.is_empty()).map(parse_param).collect();

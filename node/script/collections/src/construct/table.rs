@@ -55,7 +55,8 @@ fn from_layout(call: &Call, from: usize, defaults: &Vector) -> Result<Frame> {
     ensure!(names.len() == types.len(), "{} column names for {} types", names.len(), types.len());
     ensure!(!names.is_empty(), "a table needs a column");
     ensure!(!names.iter().any(Text::is_empty), "a column's name cannot be empty");
-    let columns = types.iter().enumerate().map(|(at, declared)| initial(*declared, rows, &defaults.get(at)));
+    let default = |at: usize| if at < defaults.len() { defaults.get(at) } else { Value::Nothing };
+    let columns = types.iter().enumerate().map(|(at, declared)| initial(*declared, rows, &default(at)));
     Frame::from_parts(names, columns.collect::<Result<_>>()?)
 }
 
