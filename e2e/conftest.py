@@ -4,6 +4,7 @@ import signal
 import sys
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
+from typing import Any
 
 import pytest
 
@@ -172,6 +173,27 @@ def module_node(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPat
     else:
         with Node(tmp_path_factory.mktemp("module") / "data") as node:
             yield node
+
+
+@pytest.fixture(scope="module")
+def modules_dir(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    """Where the scripts of `ddb_node` find modules."""
+    return tmp_path_factory.mktemp("modules")
+
+
+@pytest.fixture(scope="module")
+def ddb_node(tmp_path_factory: pytest.TempPathFactory, modules_dir: Path) -> Iterator[Node]:
+    """A standalone node for scripts, which a module's tests share."""
+    with Node(tmp_path_factory.mktemp("module") / "data", "--modules-dir", modules_dir) as node:
+        yield node
+
+
+@pytest.fixture(scope="module")
+def ddb(ddb_node: Node) -> Iterator[Any]:
+    """A `dolphindb.Session` on `ddb_node`. A module's tests share its variables."""
+    session = ddb_node.dolphindb()
+    yield session
+    session.close()
 
 
 @pytest.fixture(scope="session")

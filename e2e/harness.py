@@ -1,7 +1,7 @@
 """Drives the built `tickwell` binary the way its users do.
 
 A node listens on loopback ports that the system picks, and the harness reads them from what the node prints. So
-suites can run side by side, and `http_url` and `flight_url` change at each start.
+suites can run side by side, and `http_url`, `flight_url` and `dolphindb_addr` change at each start.
 """
 
 import base64
@@ -16,12 +16,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPMessage
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import urlsplit
 
 import adbc_driver_flightsql.dbapi as flightsql
 import pyarrow as pa
 import pyarrow.flight
+
+if TYPE_CHECKING:
+    import dolphindb
 
 REPOSITORY = Path(__file__).resolve().parent.parent
 START_SECONDS = 60
@@ -74,7 +77,7 @@ def wait_until(condition: Callable[[], object]) -> None:
 
 
 class SqlError(Exception):
-    """A statement that the node refused."""
+    """A statement or a script that the node refused."""
 
     def __init__(self, status: int, message: str) -> None:
         super().__init__(f"{status}: {message}")
@@ -111,6 +114,7 @@ class Node:
         self.log_path = self.data_dir.with_name(self.data_dir.name + ".log")
         self.http_url = ""
         self.flight_url = ""
+        self.dolphindb_addr = ("", 0)
         self.paused = False
         self.request_seconds: float = REQUEST_SECONDS
         self._process: subprocess.Popen[bytes] | None = None
@@ -141,7 +145,7 @@ class Node:
     def spawn(self) -> Self:
         """Starts the process without waiting for it."""
         # Variables rather than flags, so that a test's own flags win.
-        addresses = {"TICKWELL_HTTP_ADDR": "127.0.0.1:0", "TICKWELL_FLIGHT_ADDR": "127.0.0.1:0"}
+        addresses = {f"TICKWELL_{protocol}_ADDR": "127.0.0.1:0" for protocol in ("HTTP", "FLIGHT", "DOLPHINDB")}
         self.paused = False
         self.log_path.parent.mkdir(parents=True, exist_ok=True)
         with self.log_path.open("ab") as log:
@@ -166,6 +170,8 @@ class Node:
         found = re.search(r"^ +HTTP +(https?://\S+)\n +Flight SQL +(grpc\S*://\S+)\n", self.log(), re.MULTILINE)
         if found:
             self.http_url, self.flight_url = found.groups()
+            port = re.search(r"^ +DolphinDB +(\S+):(\d+)\n", self.log(), re.MULTILINE)
+            self.dolphindb_addr = (port[1], int(port[2])) if port else ("", 0)
         return found is not None
 
     def _wait_for(self, condition: Callable[[], bool]) -> Self:
@@ -253,6 +259,29 @@ class Node:
         """A query's rows with their exact types. `tuned=False` runs the plain plan."""
         response = self._post_sql(text, "?format=arrow" if tuned else "?format=arrow&tuned=false")
         return pa.ipc.open_stream(response.body).read_all()
+
+    def script(self, text: str, session: str | None = None, parameters: str = "") -> dict[str, Any]:
+        """The reply of /v1/script."""
+        body = json.dumps({"script": text, "session": session})
+        response = self.http("POST", "/v1/script" + parameters, body, self.credentials())
+        reply: dict[str, Any] = response.json()
+        if response.status != 200:
+            raise SqlError(response.status, reply["message"])
+        return reply
+
+    def login(self) -> tuple[str, int, str, str]:
+        """The host, port, user and password that DolphinDB's clients take."""
+        return (*self.dolphindb_addr, "admin", self.env.get("TICKWELL_ADMIN_PASSWORD", "123456"))
+
+    def dolphindb(self, **options: Any) -> "dolphindb.Session":
+        """A connected session of DolphinDB's own client. `options` go to its constructor."""
+        # Importing it takes most of a second, which other tests are spared.
+        import dolphindb
+
+        session = dolphindb.Session(**options)
+        if not session.connect(*self.login()):
+            raise ConnectionError(f"cannot connect to {self.dolphindb_addr}")
+        return session
 
     def adbc(self) -> flightsql.Connection:
         options = {"adbc.flight.sql.client_option.with_max_msg_size": str(1 << 30)}

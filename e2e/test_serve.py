@@ -13,7 +13,7 @@ import pytest
 from harness import REPOSITORY, SqlError, StartError, binary, run_cli, wait_until
 from serving import ready_status
 
-COMMANDS = ["serve", "demo", "sql", "import"]
+COMMANDS = ["serve", "demo", "sql", "run", "import"]
 ENDLESS = "SELECT sum(value) FROM range(1000000000000)"
 
 

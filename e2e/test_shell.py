@@ -1,4 +1,4 @@
-"""What `tickwell sql` and `tickwell import` do at a terminal."""
+"""What `tickwell sql`, `run` and `import` do at a terminal."""
 
 import contextlib
 import os
@@ -129,6 +129,22 @@ def test_ctrl_c_drops_the_line_or_cancels_the_statement(shell):
     shell.type(CTRL_C)
     assert "cancelled" in shell.expect(READING)
     wait_until(lambda: " 1 │" in shell.enter("SELECT count(*) FROM system.queries;"))
+
+
+def test_the_script_shell_keeps_its_variables_through_errors_and_ctrl_c(terminal, target, tmp_path):
+    shell = terminal("run", *target)
+    shell.expect(READING)
+    shell.enter("def triple(x) {\rreturn 3 * x\r}")
+    shell.enter("y = triple(111)")
+    assert "error: " in shell.enter("y + absent")
+    shell.type(f"file('{tmp_path}/started', 'w').close(); do {{ sleep(1) }} while (true)\r")
+    wait_until((tmp_path / "started").exists)
+    shell.type(CTRL_C)
+    assert "cancelled" in shell.expect(READING)
+    assert "334" in shell.enter("y + 1")
+    shell.type(CTRL_D)
+    shell.finish()
+    assert shell.status == 0
 
 
 def test_history_is_private_and_outlives_the_shell(terminal, target, shell, tmp_path):

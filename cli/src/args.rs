@@ -2,6 +2,7 @@
 
 mod cluster;
 mod refusal;
+mod script;
 
 use std::env;
 use std::ffi::OsString;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use tickwell_gateway::OptionalPort;
 use tickwell_model::units::{parse_bytes, parse_duration};
 use tickwell_model::{DEFAULT_DATABASE, Error, Result};
 use tickwell_runtime::NodeConfig;
@@ -18,6 +20,8 @@ use tickwell_runtime::NodeConfig;
 pub use self::cluster::Role;
 use self::cluster::{ClusterArgs, TlsArgs};
 pub use self::refusal::is_for_a_node;
+pub use self::script::RunArgs;
+use self::script::{ScriptArgs, parse_optional_port};
 use crate::import::ImportFlags;
 use crate::output::Format;
 use crate::{config, terminal};
@@ -44,6 +48,9 @@ pub enum Command {
     /// Run SQL: a query, a file, standard input, or a shell
     #[command(after_help = CLIENT_PASSWORD_HELP)]
     Sql(SqlArgs),
+    /// Run a script in DolphinDB's language: a file, standard input, or a shell
+    #[command(after_help = CLIENT_PASSWORD_HELP)]
+    Run(RunArgs),
     /// Load CSV, JSON lines or Parquet files into a table, creating it if need be
     #[command(after_help = CLIENT_PASSWORD_HELP)]
     Import(ImportArgs),
@@ -67,7 +74,10 @@ pub struct ServeArgs {
     #[arg(long, env = "TICKWELL_FLIGHT_ADDR", value_name = "HOST:PORT")]
     #[arg(default_value = "127.0.0.1:8815", value_parser = parse_address)]
     pub flight_addr: SocketAddr,
-    /// The longest that a statement may run, such as 30s or 5m [default: 0, no limit]
+    /// Where to listen for DolphinDB's clients, or off [default: port 8848 on the host of --http-addr, if it is free]
+    #[arg(long, env = "TICKWELL_DOLPHINDB_ADDR", value_name = "HOST:PORT", value_parser = parse_optional_port)]
+    pub dolphindb_addr: Option<OptionalPort>,
+    /// The longest that a statement or a script may run, such as 30s or 5m [default: 0, no limit]
     #[arg(long, env = "TICKWELL_QUERY_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
     pub query_timeout: Option<Duration>,
     /// How long to serve on after SIGTERM with /ready false, so that a load balancer can notice
@@ -83,6 +93,11 @@ pub struct ServeArgs {
     /// A TOML file with any of these settings, such as: memory-limit = "4GiB"
     #[arg(long, env = "TICKWELL_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// How long a named script session of the HTTP API outlives its last request [default: 30m]
+    #[arg(long, env = "TICKWELL_SESSION_TIMEOUT", value_name = "DURATION", value_parser = parse_session_timeout)]
+    session_timeout: Option<Duration>,
+    #[command(flatten)]
+    script: ScriptArgs,
     #[command(flatten)]
     pub cluster: ClusterArgs,
     #[command(flatten)]
@@ -93,6 +108,8 @@ impl ServeArgs {
     pub fn node_config(&self, data_dir: PathBuf) -> Result<NodeConfig> {
         let mut config = self.storage.node_config(data_dir);
         config.query_timeout = self.query_timeout.filter(|timeout| !timeout.is_zero());
+        config.session_timeout = self.session_timeout.unwrap_or(config.session_timeout);
+        self.script.apply(&mut config);
         config.admin_password = admin_password()?;
         config.tls = self.tls.load(self.cluster.role)?;
         self.cluster.apply(&mut config)?;
@@ -237,6 +254,17 @@ pub fn parse() -> Result<Command> {
                 terminal::warning("--max-rows has no effect unless the format is table; use LIMIT");
             }
         }
+        Command::Run(args) => {
+            args.target.settle(given)?;
+            let typed = |id| given.value_source(id) == Some(ValueSource::CommandLine);
+            if args.target.data_dir.is_none() && (typed("modules_dir") || typed("enable_shell")) {
+                let why = "--modules-dir and --enable-shell need --data-dir; a running node has its own";
+                return Err(Error::invalid(why));
+            }
+            if typed("db") {
+                terminal::warning("--db has no effect on a script, which names its databases");
+            }
+        }
         Command::Import(args) => args.target.settle(given)?,
     }
     Ok(command)
@@ -261,6 +289,10 @@ pub fn admin_password() -> Result<Option<String>> {
 fn parse_stop_delay(text: &str) -> Result<Duration> {
     let delay = Some(parse_duration(text)?).filter(|delay| *delay <= Duration::from_secs(600));
     delay.ok_or_else(|| Error::invalid("it must be at most 10m"))
+}
+
+fn parse_session_timeout(text: &str) -> Result<Duration> {
+    Some(parse_duration(text)?).filter(|timeout| !timeout.is_zero()).ok_or_else(|| Error::invalid("it must be over 0"))
 }
 
 /// Takes a name as well as an address. Of `localhost`'s addresses, IPv4 is the one that every client tries.

@@ -2,15 +2,17 @@
 
 mod local;
 mod remote;
+mod scripts;
 mod upload;
 
 use std::sync::Arc;
 
 use tickwell_model::Result;
-use tickwell_runtime::{Imported, Node, Reply, Session};
+use tickwell_runtime::{Imported, Node, NodeConfig, Reply, Session};
 
 use self::local::Local;
 use self::remote::Remote;
+pub use self::scripts::Scripts;
 use crate::args::Target;
 use crate::import::{ImportFlags, InputFile, Progress};
 use crate::serve;
@@ -22,8 +24,17 @@ pub enum Client {
 
 impl Client {
     pub async fn connect(target: Target) -> Result<Self> {
+        Self::connect_with(target, |_| ()).await
+    }
+
+    /// `configure` has a say if the node is in this process.
+    pub async fn connect_with(target: Target, configure: impl FnOnce(&mut NodeConfig)) -> Result<Self> {
         Ok(match target.data_dir {
-            Some(data_dir) => Self::Local(Local::open(target.storage.node_config(data_dir), target.db).await?),
+            Some(data_dir) => {
+                let mut config = target.storage.node_config(data_dir);
+                configure(&mut config);
+                Self::Local(Local::open(config, target.db).await?)
+            }
             None => Self::Remote(Remote::new(target)?),
         })
     }

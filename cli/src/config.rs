@@ -53,6 +53,7 @@ fn to_flag(key: &str, value: &DeValue<'_>, given: &ArgMatches) -> Result<Option<
     let value = match value {
         DeValue::String(text) => text.to_string(),
         DeValue::Integer(number) => number.to_string(),
+        DeValue::Boolean(switch) if name.starts_with("enable-") => switch.to_string(),
         _ => return Err(Error::invalid(format!("the value of '{key}' must be text in quotes"))),
     };
     let overridden = given.value_source(setting.get_id().as_str()) > Some(ValueSource::DefaultValue);

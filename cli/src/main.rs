@@ -5,9 +5,11 @@ mod args;
 mod client;
 mod config;
 mod demo;
+mod editor;
 mod import;
 mod output;
 mod process;
+mod run;
 mod serve;
 mod sql;
 mod terminal;
@@ -51,6 +53,7 @@ fn run(command: Command) -> Result<()> {
             Command::Serve(args) => serve::run(args).await,
             Command::Demo(args) => demo::run(args).await,
             Command::Sql(args) => sql::run(args).await,
+            Command::Run(args) => run::run(args).await,
             Command::Import(args) => import::run(args).await,
         }
     });

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tempfile::TempDir;
-use tickwell_gateway::{Gateway, GatewayConfig};
+use tickwell_gateway::{Gateway, GatewayConfig, OptionalPort};
 use tickwell_model::Result;
 use tickwell_runtime::cluster::Addresses;
 use tickwell_runtime::telemetry::{self, TelemetryConfig, TelemetryGuard};
@@ -61,7 +61,8 @@ impl Server {
             None => self.data_dir.display().to_string(),
         };
         let (version, (http, flight)) = (env!("CARGO_PKG_VERSION"), self.gateway.urls());
-        format!("Tickwell {version} is serving {what}\n  HTTP        {http}\n  Flight SQL  {flight}")
+        let dolphindb = self.gateway.dolphindb_addr().map(|at| format!("\n  DolphinDB   {at}")).unwrap_or_default();
+        format!("Tickwell {version} is serving {what}\n  HTTP        {http}\n  Flight SQL  {flight}{dolphindb}")
     }
 
     /// Answers requests until a signal comes, hands over, lets those under way finish, and closes the node.
@@ -72,10 +73,17 @@ impl Server {
 }
 
 async fn bind_and_join(args: &ServeArgs, node: &Arc<Node>) -> Result<Gateway> {
-    let config =
-        GatewayConfig { http_addr: args.http_addr, flight_addr: args.flight_addr, stop_delay: args.stop_delay };
+    let config = GatewayConfig {
+        http_addr: args.http_addr,
+        flight_addr: args.flight_addr,
+        dolphindb_addr: args.dolphindb_addr.unwrap_or(OptionalPort::Default),
+        stop_delay: args.stop_delay,
+    };
     let gateway = Gateway::bind(config, Arc::clone(node)).await?;
     let advertised = |bound| advertise::address(args.cluster.advertise_host.as_deref(), bound);
+    if let Some(bound) = gateway.dolphindb_addr() {
+        node.scripts().set_address(&advertised(bound));
+    }
     node.join(Addresses { http: advertised(gateway.http_addr()), flight: advertised(gateway.flight_addr()) })?;
     Ok(gateway)
 }

@@ -29,16 +29,16 @@ use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
 use crate::relay::STALL_TIMEOUT;
-use crate::{Shared, flight, http};
+use crate::{Shared, dolphindb, flight, http};
 use cork::Cork;
-pub(crate) use secure::tls_required;
-use secure::{Opened, Socket};
+use secure::Opened;
+pub(crate) use secure::{Socket, tls_required};
 
 /// For each port. Further clients wait in the listen queue.
 const MAX_CONNECTIONS: usize = 4096;
 /// For a request's head, and so for an idle HTTP connection. It outlasts the minute after which load balancers close
-/// theirs. A Flight connection has as long to make its first authenticated call.
-const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(75);
+/// theirs. A connection of another protocol has as long to make its first authenticated call.
+pub(crate) const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(75);
 const KEEPALIVE_AFTER: Duration = Duration::from_secs(60);
 const LINGER_SILENCE: Duration = Duration::from_secs(2);
 const LINGER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -109,7 +109,9 @@ async fn open_http(socket: TcpStream, router: Router, shared: &Shared) {
 
 async fn serve_http(mut socket: Box<dyn Socket>, router: Router, shared: &Shared, is_late: bool) {
     let is_http_10 = AtomicBool::new(false);
-    let service = service_fn(|request: Request<Incoming>| {
+    let peer = http::Peer(socket.tcp().peer_addr().ok());
+    let service = service_fn(|mut request: Request<Incoming>| {
+        request.extensions_mut().insert(peer);
         is_http_10.store(request.version() == Version::HTTP_10, Relaxed);
         router.clone().oneshot(request)
     });
@@ -130,18 +132,40 @@ async fn serve_http(mut socket: Box<dyn Socket>, router: Router, shared: &Shared
         // An HTTP/1.0 body ends where the connection does, so only a reset shows that it was cut short.
         Err(_) if is_http_10.load(Relaxed) => _ = SockRef::from(socket.tcp()).set_linger(Some(Duration::ZERO)),
         Err(_) => {}
-        Ok(()) => _ = shared.draining.run_until_cancelled(timeout(LINGER_TIMEOUT, linger(socket))).await,
+        Ok(()) => linger(socket, shared).await,
     }
 }
 
 /// Reads on for a while. Closing with a refused body unread would reset the connection, and a client that sends all
 /// before it reads would never see why it was refused.
-async fn linger(mut socket: Box<dyn Socket>) {
-    _ = socket.shutdown().await;
-    let mut discarded = Vec::with_capacity(64 << 10);
-    while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, socket.read_buf(&mut discarded)).await {
-        discarded.clear();
+pub(crate) async fn linger(mut socket: Box<dyn Socket>, shared: &Shared) {
+    let discard = async {
+        _ = socket.shutdown().await;
+        let mut discarded = Vec::with_capacity(64 << 10);
+        while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, socket.read_buf(&mut discarded)).await {
+            discarded.clear();
+        }
+    };
+    shared.draining.run_until_cancelled(timeout(LINGER_TIMEOUT, discard)).await;
+}
+
+pub(crate) async fn accept_dolphindb(listener: TcpListener, shared: Arc<Shared>) {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Some(Some((socket, slot))) = shared.draining.run_until_cancelled(accept(&listener, &slots)).await {
+        let shared = Arc::clone(&shared);
+        tokio::spawn(async move {
+            shared.closing.run_until_cancelled(open_dolphindb(socket, &shared)).await;
+            drop(slot);
+        });
     }
+}
+
+async fn open_dolphindb(socket: TcpStream, shared: &Shared) {
+    // Its clients name no application protocol, so the HTTP port's settings suit them.
+    let acceptor = shared.node.tls().map(|tls| tls.http_acceptor());
+    let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor, None).await else { return };
+    let _awaited = shared.work.token();
+    dolphindb::serve(socket, lacks_tls, shared).await;
 }
 
 pub(crate) async fn accept_flight(listener: TcpListener, shared: Arc<Shared>, connections: TaskTracker) {

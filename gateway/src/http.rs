@@ -7,11 +7,13 @@ mod export;
 mod import;
 mod openapi;
 mod query_string;
+mod script;
 mod sql;
 mod sql_parameters;
 mod status;
 mod upload;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
@@ -36,15 +38,21 @@ const PROTOCOL: &str = "http";
 /// Probes carry no credentials, and must be answered during a drain.
 const PROBES: [&str; 2] = ["/health", "/ready"];
 /// The only values that the `route` label takes, beside "other".
-const ROUTES: [&str; 7] = ["/v1/sql", "/v1/import/{table}", "/health", "/ready", "/metrics", "/openapi.json", "/"];
+const ROUTES: [&str; 8] =
+    ["/v1/sql", "/v1/script", "/v1/import/{table}", "/health", "/ready", "/metrics", "/openapi.json", "/"];
 
 /// The authenticated caller, as a request extension.
 #[derive(Clone)]
 struct User(String);
 
+/// The client's address, as a request extension.
+#[derive(Clone, Copy)]
+pub(crate) struct Peer(pub Option<SocketAddr>);
+
 pub(crate) fn router(shared: Arc<Shared>) -> Router {
     Router::new()
         .route("/v1/sql", post(sql::run))
+        .route("/v1/script", post(script::run))
         .route("/v1/import/{table}", post(import::run))
         .route("/health", get(status::health))
         .route("/ready", get(status::ready))

@@ -1,7 +1,8 @@
-//! Tickwell's protocols: HTTP and Arrow Flight SQL. They translate; the [`Node`] decides and does the work.
+//! Tickwell's protocols: HTTP, Arrow Flight SQL and DolphinDB's. They translate; the [`Node`] decides and does the work.
 
 mod call;
 mod connections;
+mod dolphindb;
 mod flight;
 mod headers;
 mod http;
@@ -22,7 +23,9 @@ use tokio_util::task::TaskTracker;
 
 pub use headers::WARNINGS_HEADER;
 pub use http::ARROW_FAILURE_MARK;
+pub use settings::MAX_STATEMENT_BYTES;
 
+const DOLPHINDB_PORT: u16 = 8848;
 /// How long requests may run on after the order to stop. With a hand-over and the final flush it fits Kubernetes' 30 seconds.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long cancelled requests have to tell their clients, and then to unwind.
@@ -34,8 +37,18 @@ const GOODBYE_TIMEOUT: Duration = Duration::from_millis(100);
 pub struct GatewayConfig {
     pub http_addr: SocketAddr,
     pub flight_addr: SocketAddr,
+    pub dolphindb_addr: OptionalPort,
     /// How long the node serves on after it has ceased to be ready, for a load balancer to notice.
     pub stop_delay: Duration,
+}
+
+/// Where to listen for a protocol that a node can do without.
+#[derive(Clone, Copy, Debug)]
+pub enum OptionalPort {
+    Off,
+    /// On the HTTP port's host. If that fails the node starts anyway, since another may have the port.
+    Default,
+    At(SocketAddr),
 }
 
 /// Bound ports. Connections queue until [`Self::serve`] is called.
@@ -43,6 +56,7 @@ pub struct Gateway {
     node: Arc<Node>,
     http: TcpListener,
     flight: TcpListener,
+    dolphindb: Option<TcpListener>,
     bound: GatewayConfig,
 }
 
@@ -57,7 +71,7 @@ struct Shared {
     drained: CancellationToken,
     /// Cancelled when every connection must close at once.
     closing: CancellationToken,
-    /// What a drain waits for: requests, the bytes of their replies, and HTTP connections.
+    /// What a drain waits for: requests, the bytes of their replies, and HTTP and DolphinDB connections.
     work: TaskTracker,
     /// One permit for each MiB of the large Flight messages that are being received.
     large_messages: Semaphore,
@@ -71,14 +85,30 @@ impl Shared {
 }
 
 impl Gateway {
-    /// Binds both ports. Without a password, any address but loopback is refused before anything is bound.
+    /// Binds the ports. Without a password, any address but loopback is refused before anything is bound.
     pub async fn bind(config: GatewayConfig, node: Arc<Node>) -> Result<Self> {
         node.authenticator().check_listen_address(config.http_addr)?;
         node.authenticator().check_listen_address(config.flight_addr)?;
+        if let OptionalPort::At(address) = config.dolphindb_addr {
+            node.authenticator().check_listen_address(address)?;
+        }
         let http = connections::listen(config.http_addr, "HTTP", "--http-addr").await?;
         let flight = connections::listen(config.flight_addr, "Flight", "--flight-addr").await?;
         let bound = GatewayConfig { http_addr: http.local_addr()?, flight_addr: flight.local_addr()?, ..config };
-        Ok(Self { node, http, flight, bound })
+        let listen = |address| connections::listen(address, "DolphinDB clients", "--dolphindb-addr");
+        let dolphindb = match config.dolphindb_addr {
+            OptionalPort::Off => None,
+            OptionalPort::At(address) => Some(listen(address).await?),
+            OptionalPort::Default => {
+                let listener = listen(SocketAddr::new(config.http_addr.ip(), DOLPHINDB_PORT)).await;
+                listener.inspect_err(|error| tracing::warn!("going on without DolphinDB's protocol: {error}")).ok()
+            }
+        };
+        Ok(Self { node, http, flight, dolphindb, bound })
+    }
+
+    pub fn dolphindb_addr(&self) -> Option<SocketAddr> {
+        self.dolphindb.as_ref()?.local_addr().ok()
     }
 
     pub fn http_addr(&self) -> SocketAddr {
@@ -112,6 +142,9 @@ impl Gateway {
         let flight_connections = TaskTracker::new();
         tokio::spawn(connections::accept_http(self.http, Arc::clone(&shared)));
         tokio::spawn(connections::accept_flight(self.flight, Arc::clone(&shared), flight_connections.clone()));
+        if let Some(listener) = self.dolphindb {
+            tokio::spawn(connections::accept_dolphindb(listener, Arc::clone(&shared)));
+        }
 
         stop.cancelled().await;
         tokio::join!(shared.node.hand_over(), sleep(self.bound.stop_delay));

@@ -6,7 +6,7 @@ use tickwell_model::{Error, Result};
 use tickwell_runtime::{Node, Output, Reply, Session, split_statements};
 
 /// A statement's text, with its parameters where they travel beside it.
-pub(crate) const MAX_STATEMENT_BYTES: usize = 32 << 20;
+pub const MAX_STATEMENT_BYTES: usize = 32 << 20;
 
 /// What a caller may choose, as it wrote it: URL parameters in HTTP, metadata in Flight.
 #[derive(Default)]
@@ -24,16 +24,21 @@ impl Settings<'_> {
             let timeout = parse_duration(text).map_err(|error| error.context("timeout"))?;
             session.timeout = Some(timeout).filter(|timeout| !timeout.is_zero());
         }
-        session.tuned = match self.tuned.map(str::to_ascii_lowercase).as_deref() {
-            None | Some("true" | "1") => true,
-            Some("false" | "0") => false,
-            Some(other) => return Err(Error::invalid(format!("tuned is true or false, not '{other}'"))),
-        };
+        session.tuned = parse_switch("tuned", self.tuned)?;
         node.serving(session.timeout).await?;
         if let Some(database) = self.database {
             session.database = node.resolve_database(database)?;
         }
         Ok(session)
+    }
+}
+
+/// A setting that is on unless it is given as false.
+pub(crate) fn parse_switch(name: &str, value: Option<&str>) -> Result<bool> {
+    match value.map(str::to_ascii_lowercase).as_deref() {
+        None | Some("true" | "1") => Ok(true),
+        Some("false" | "0") => Ok(false),
+        Some(other) => Err(Error::invalid(format!("{name} is true or false, not '{other}'"))),
     }
 }
 

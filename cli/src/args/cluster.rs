@@ -114,7 +114,7 @@ impl ClusterArgs {
 #[derive(Args)]
 #[command(next_help_heading = "TLS")]
 pub struct TlsArgs {
-    /// A PEM certificate, then its chain. With it, both ports and all calls between nodes use TLS
+    /// A PEM certificate, then its chain. With it, all ports and all calls between nodes use TLS
     #[arg(long, env = "TICKWELL_TLS_CERT", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
     /// The certificate's PEM private key

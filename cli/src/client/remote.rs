@@ -20,10 +20,11 @@ use tickwell_runtime::{Imported, Output, Reply, parse_table_name, split_statemen
 use super::upload::Form;
 use crate::args::{self, Target};
 use crate::import::{ImportFlags, InputFile, Progress};
+use crate::terminal;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// For replies that hold no rows.
-const MAX_JSON_BYTES: usize = 16 << 20;
+/// For replies that hold no rows. It has room for what a script may print, however that is escaped.
+const MAX_JSON_BYTES: usize = 128 << 20;
 const MAX_CAUSE_BYTES: usize = 4096;
 
 pub struct Remote {
@@ -94,6 +95,19 @@ impl Remote {
         })
     }
 
+    /// The text of the script's last value. What it printed comes first, even if it failed.
+    pub async fn run_script(&self, script: &str, session: Option<&str>, print: fn(&str)) -> Result<String> {
+        let request = self.post(&["v1", "script"]).query(&[("rows", "false")]);
+        let request = request.json(&json!({ "script": script, "session": session }));
+        let response = request.send().await.map_err(|error| self.no_answer(&error))?;
+        let status = response.status();
+        let reply = self.read_json(response).await?;
+        reply["printed"].as_str().and_then(|printed| printed.strip_suffix('\n')).into_iter().for_each(print);
+        texts(&reply["warnings"]).into_iter().for_each(terminal::warning);
+        let text = reply["text"].as_str().filter(|_| status.is_success());
+        text.map(str::to_owned).ok_or_else(|| self.refusal(status, &reply))
+    }
+
     fn post(&self, path: &[&str]) -> RequestBuilder {
         let mut url = self.url.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
@@ -112,15 +126,18 @@ impl Remote {
         if status.is_success() {
             return Ok(response);
         }
-        let reply = self.read_json(response).await.unwrap_or_default();
-        Err(match reply["message"].as_str() {
+        Err(self.refusal(status, &self.read_json(response).await.unwrap_or_default()))
+    }
+
+    fn refusal(&self, status: StatusCode, reply: &Value) -> Error {
+        match reply["message"].as_str() {
             Some(message) if status == StatusCode::UNAUTHORIZED => Error::new(
                 ErrorKind::Unauthenticated,
                 format!("{message} (this command signs in with TICKWELL_ADMIN_PASSWORD)"),
             ),
             Some(message) => Error::invalid(message),
             None => self.not_a_node(status),
-        })
+        }
     }
 
     async fn read_json(&self, mut response: Response) -> Result<Value> {

@@ -19,7 +19,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The type of the record that opens every TLS connection. No HTTP method begins with it.
 const HANDSHAKE_RECORD: u8 = 0x16;
 
-pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
+pub(crate) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
     fn tcp(&self) -> &TcpStream;
 }
 

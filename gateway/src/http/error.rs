@@ -16,17 +16,25 @@ pub(super) struct ErrorReply {
     /// The HTTP status.
     code: u16,
     message: String,
+    /// What a script printed before it failed.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    printed: String,
 }
 
 pub(super) struct Failure {
     status: StatusCode,
     error: Error,
+    printed: String,
 }
 
 impl Failure {
     /// For the few statuses that belong to HTTP and to no kind of error.
     pub(super) fn with_status(status: StatusCode, error: Error) -> Self {
-        Self { status, error }
+        Self { status, error, printed: String::new() }
+    }
+
+    pub(super) fn after_printing(self, printed: String) -> Self {
+        Self { printed, ..self }
     }
 }
 
@@ -45,13 +53,14 @@ impl From<Error> for Failure {
             ErrorKind::DiskFull => StatusCode::INSUFFICIENT_STORAGE,
             ErrorKind::Corrupt | ErrorKind::Io | ErrorKind::Internal => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self { status, error }
+        Self::with_status(status, error)
     }
 }
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let reply = ErrorReply { code: self.status.as_u16(), message: self.error.message().to_owned() };
+        let (code, message) = (self.status.as_u16(), self.error.message().to_owned());
+        let reply = ErrorReply { code, message, printed: self.printed };
         let mut response = (self.status, Json(reply)).into_response();
         let advice = match self.error.kind() {
             ErrorKind::Unauthenticated => Some((WWW_AUTHENTICATE, "Basic realm=\"tickwell\", charset=\"UTF-8\"")),

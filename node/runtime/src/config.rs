@@ -21,8 +21,14 @@ pub struct NodeConfig {
     pub admin_password: Option<String>,
     /// Without one, a name is made of the role and the address.
     pub name: Option<String>,
-    /// For both ports, and for calls to other nodes.
+    /// For all ports, and for calls to other nodes.
     pub tls: Option<Arc<Tls>>,
+    /// Where scripts' `use` finds modules. Without one, a folder in `data_dir`.
+    pub modules_dir: Option<PathBuf>,
+    /// Whether scripts may run the system's commands.
+    pub enable_shell: bool,
+    /// How long a named script session outlives its last request.
+    pub session_timeout: Duration,
     /// `None` for a standalone node.
     pub cluster: Option<MemberConfig>,
 }
@@ -49,6 +55,9 @@ impl NodeConfig {
             admin_password: None,
             name: None,
             tls: None,
+            modules_dir: None,
+            enable_shell: false,
+            session_timeout: Duration::from_secs(30 * 60),
             cluster: None,
         }
     }

@@ -8,6 +8,8 @@ mod memory_limit;
 mod metrics;
 mod node;
 mod observe;
+mod script_host;
+mod scripts;
 pub mod telemetry;
 
 pub use auth::{Authenticator, Credentials};

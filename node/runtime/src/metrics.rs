@@ -11,6 +11,7 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 use tickwell_cluster::cpu_seconds;
 use tickwell_model::{Error, ErrorKind, MemoryUse, Result};
+use tickwell_script::Load;
 use tickwell_storage::{Engine, StoreStats, TableStats};
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -64,11 +65,15 @@ impl Metrics {
     }
 
     /// OpenMetrics text. The registry is built for each scrape, so the storage engine need not know of it.
-    pub(crate) fn render(&self, storage: &Engine, running_queries: usize) -> Result<String> {
+    pub(crate) fn render(&self, storage: &Engine, running_queries: usize, scripts: Load) -> Result<String> {
         let mut registry = Registry::with_prefix("tickwell");
         registry.register("build", "The version of this node", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
         gauge(&mut registry, "uptime_seconds", "Time since the node started", self.started.elapsed().as_secs());
         gauge(&mut registry, "running_queries", "Statements that are running", running_queries as u64);
+        gauge(&mut registry, "script_sessions", "Script sessions that are open", scripts.sessions as u64);
+        gauge(&mut registry, "running_scripts", "Scripts that are running, jobs apart", scripts.running_scripts as u64);
+        gauge(&mut registry, "running_jobs", "Scripts' jobs that are running", scripts.running_jobs as u64);
+        gauge(&mut registry, "queued_jobs", "Scripts' jobs that await their turn", scripts.queued_jobs as u64);
         registry.register("requests", "Requests whose reply has ended", self.requests.clone());
         registry.register("errors", "Requests that failed, by the kind of error", self.errors.clone());
         registry.register("request_duration_seconds", "Time to the end of the reply", self.durations.clone());

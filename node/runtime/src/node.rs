@@ -1,4 +1,4 @@
-//! A storage engine and a query engine, behind the calls that every protocol shares.
+//! The storage, query and script engines, behind the calls that every protocol shares.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -12,18 +12,22 @@ use tickwell_query::{
     BUILT_IN_DATABASES, BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, QueryEngine, Reply,
     Session,
 };
+use tickwell_script::{self as script, Interpreter, Task};
 use tickwell_storage::{Engine, EngineConfig, Table};
 
 use crate::membership::Membership;
 use crate::observe::Operation;
+use crate::script_host::ScriptHost;
+use crate::scripts::{self, ScriptSystem};
 use crate::{Authenticator, Metrics, NodeConfig, memory_limit, telemetry};
 
 pub struct Node {
     storage: Arc<Engine>,
     queries: Arc<QueryEngine>,
-    membership: Membership,
+    scripts: Arc<script::Engine>,
+    membership: Arc<Membership>,
     tls: Option<Arc<Tls>>,
-    authenticator: Authenticator,
+    authenticator: Arc<Authenticator>,
     metrics: Metrics,
 }
 
@@ -42,9 +46,10 @@ impl TableInfo {
 impl Node {
     /// Recovers the data folder. Needs a multi-thread tokio runtime, and is to be followed by [`Self::join`].
     pub async fn open(config: NodeConfig) -> Result<Arc<Self>> {
-        let authenticator = Authenticator::new(config.admin_password.as_deref())?;
+        let authenticator = Arc::new(Authenticator::new(config.admin_password.as_deref())?);
         let memory = MemoryBudget::new(memory_limit::resolve(config.memory_limit)?);
-        let membership = Membership::new(&config)?;
+        let membership = Arc::new(Membership::new(&config)?);
+        let script_config = scripts::engine_config(&config, Arc::clone(&memory))?;
         let query_config = QueryConfig {
             timeout: config.longest_query(),
             topology: Some(membership.topology()),
@@ -56,7 +61,13 @@ impl Node {
         storage_config.cluster = membership.storage_config();
         let storage = Engine::open(storage_config).await?;
         let queries = QueryEngine::new(Arc::clone(&storage), query_config)?;
-        Ok(Arc::new(Self { storage, queries, membership, tls: config.tls, authenticator, metrics: Metrics::new() }))
+        let system = ScriptSystem { authenticator: Arc::clone(&authenticator), membership: Arc::clone(&membership) };
+        let host = ScriptHost::new();
+        let scripts = script::Engine::new(script_config, Arc::new(system), Arc::clone(&host) as _)?;
+        let (tls, metrics) = (config.tls, Metrics::new());
+        let node = Arc::new(Self { storage, queries, scripts, membership, tls, authenticator, metrics });
+        host.attach(&node);
+        Ok(node)
     }
 
     /// Says where the node is reached. One of a cluster then sets about joining it, and is ready some time later.
@@ -95,6 +106,7 @@ impl Node {
     }
 
     pub fn cancel_all(&self) {
+        self.scripts.cancel_all();
         self.queries.cancel_all();
     }
 
@@ -120,6 +132,26 @@ impl Node {
             }
         };
         Ok(Reply { output, warnings: reply.warnings })
+    }
+
+    /// Gives `work` the session's interpreter, on a thread of its own. Dropping the future cancels it.
+    pub async fn run_script<T: Send + 'static>(
+        &self,
+        session: &script::Session,
+        task: Task,
+        work: impl FnOnce(&mut Interpreter) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let operation = Operation::on_script(task.description());
+        operation.run(self.serving(task.timeout)).await?;
+        operation.run(session.submit(task, work)).await
+    }
+
+    pub(crate) fn storage(&self) -> &Engine {
+        &self.storage
+    }
+
+    pub fn scripts(&self) -> &Arc<script::Engine> {
+        &self.scripts
     }
 
     /// What a statement takes and returns. Runs nothing.
@@ -208,6 +240,6 @@ impl Node {
 
     /// All metrics, as OpenMetrics text.
     pub fn render_metrics(&self) -> Result<String> {
-        self.metrics.render(&self.storage, self.queries.running_queries())
+        self.metrics.render(&self.storage, self.queries.running_queries(), self.scripts.load())
     }
 }

@@ -17,14 +17,18 @@ pub(crate) struct Operation {
 
 impl Operation {
     pub(crate) fn on_sql(name: &'static str, session: &Session, sql: &str) -> Self {
-        Self::start(name, session, |span| _ = span.record("db.query.summary", summary(sql)))
+        Self::start(name, Some(session), |span| _ = span.record("db.query.summary", summary(sql)))
+    }
+
+    pub(crate) fn on_script(text: &str) -> Self {
+        Self::start("script", None, |span| _ = span.record("db.query.summary", summary(text)))
     }
 
     pub(crate) fn on_table(name: &'static str, session: &Session, table: &TableName) -> Self {
-        Self::start(name, session, |span| _ = span.record("db.collection.name", table.to_string()))
+        Self::start(name, Some(session), |span| _ = span.record("db.collection.name", table.to_string()))
     }
 
-    fn start(name: &'static str, session: &Session, describe: impl FnOnce(&Span)) -> Self {
+    fn start(name: &'static str, session: Option<&Session>, describe: impl FnOnce(&Span)) -> Self {
         if !telemetry::is_exporting() {
             return Self { span: Span::none(), rows: 0 };
         }
@@ -33,7 +37,7 @@ impl Operation {
             "operation",
             otel.name = name,
             db.system.name = "tickwell",
-            db.namespace = session.database,
+            db.namespace = session.map(|session| session.database.as_str()),
             db.query.summary = tracing::field::Empty,
             db.collection.name = tracing::field::Empty,
             tickwell.rows = tracing::field::Empty,
