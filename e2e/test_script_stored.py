@@ -111,6 +111,9 @@ def test_a_table_made_by_sql_is_read_and_written(node, run):
     changed = node.sql("SELECT host, tiny FROM t ORDER BY ts")
     assert changed == [{"host": "", "tiny": 7}, {"host": "b", "tiny": 255}, {"host": None, "tiny": 7}]
     refused(run, "update t set tiny = 256", "256")
+    node.sql("CREATE TABLE notes (id INT, note STRING); INSERT INTO notes VALUES (1, ''), (2, 'x')")
+    run('notes = loadTable("dfs://public", `notes); update notes set note = iif(id == 2, "y", note)')
+    assert node.sql("SELECT note FROM notes ORDER BY id") == [{"note": ""}, {"note": "y"}]
 
 
 @pytest.mark.parametrize(
@@ -215,9 +218,32 @@ def test_partitions_are_found_and_dropped(run):
     assert [run(f'existsPartition("dfs://parts/20240101/List{n}", `pt)') for n in (0, 1)] == [True, False]
     run("dropPartition(db, 2024.01.02, `pt, deleteSchema=true)")
     assert (column(run, "exec v from pt"), run("size(schema(db).partitionSchema[0])")) == ([1, 5, 6], 2)
-    run("dropPartition(db, [, `b], `pt)")
+    refused(run, "dropPartition(db, [date(), [`c]], `pt)", "a null names no partition")
+    run("dropPartition(db, [, [`b]], `pt)")
     assert column(run, "exec v from pt") == [6]
     assert run("addValuePartitions(db, 2024.01.03..2024.01.05)") == 2
+
+
+def test_a_value_with_a_slash_is_its_own_partition(run):
+    run("""
+    t = table(["A", "A/B", "/B", "B"] as s, 1..4 as v); db = database("dfs://pairs", VALUE, t.s)
+    pt = db.createPartitionedTable(t, `pt, `s).append!(t); dropPartition(db, "/A", `pt)
+    """)
+    refused(run, 'dropPartition(db, "/B", `pt)', "both a path and")
+    run('dropPartition(db, "/%2FB", `pt)')
+    assert column(run, "exec v from pt") == [2, 4]
+
+
+def test_an_update_keeps_a_row_among_its_ties_and_off_other_keys(run):
+    run("""
+    t = table(`a`a`b`a as s, timestamp(5 5 5 5) as ts, 1..4 as v)
+    db = database("dfs://ties", VALUE, t.s, engine="TSDB")
+    every = db.createPartitionedTable(t, `every, `s, sortColumns=`s`ts).append!(t)
+    newest = db.createPartitionedTable(t, `newest, `s, sortColumns=`s`ts, keepDuplicates=LAST).append!(t)
+    update every set v = 10 where v = 1; update newest set v = v + 1
+    """)
+    refused(run, "update newest set s = `b where s = `a", "part of the table's key")
+    assert [column(run, f"exec v from {name}") for name in ("every", "newest")] == [[10, 2, 4, 3], [5, 4]]
 
 
 def test_tables_and_databases_are_listed_renamed_and_dropped(node, run):
@@ -267,7 +293,10 @@ def test_a_partitioned_table_in_memory(run):
 
 def test_a_request_with_a_key_writes_once(node, run):
     run(RANGED)
-    script = 'pt = loadTable("dfs://shop", `sales); pt.append!(table(1 as id, 1 as v)); update pt set v = v + 10'
+    script = """
+    truncate("dfs://shop", `sales); pt = loadTable("dfs://shop", `sales)
+    pt.append!(table(1 as id, 1 as v)); update pt set v = v + 10
+    """
     for _ in range(2):
         headers = {"Idempotency-Key": "once", "Content-Type": "application/json"}
         assert node.http("POST", "/v1/script", json.dumps({"script": script}).encode(), headers).status == 200
@@ -290,6 +319,8 @@ def test_bad_definitions_are_refused(run):
     for script, cause in {
         'database("dfs://none")': "not found",
         'database("dfs://shop", HASH, [INT, 2])': "already exists",
+        'dropDatabase("dfs://SHOP")': "the database is dfs://shop",
+        'saveTable(database("/disk"), t, `t, "yes")': "append must be",
         'database("dfs://x", RANGE, 5 1)': "rising",
         'database("dfs://x", VALUE, 1.5 2.5)': "not DOUBLE",
         'database("dfs://x", HASH, [INT, 0])': "buckets",

@@ -86,6 +86,8 @@ def condition(rng, depth=0):
         return f"({condition(rng, depth + 1)} {rng.choice(['or', 'and'])} {condition(rng, depth + 1)})"
     if kind < 0.3 and depth < 2:
         return f"(not ({condition(rng, depth + 1)}))"
+    if kind < 0.35:
+        return rng.choice(["(ts in [2024.01.01, 2023.12.30])", "(day in [2024.01M])", "(clock in [06:00m])"])
     if kind < 0.45:
         return f"({subject} in [{constants[0]}{rng.choice(['', ', NULL'])}])"
     return f"({subject} {rng.choice(['<', '<=', '>', '>=', '==', '!='])} {rng.choice(constants)})"
@@ -149,5 +151,7 @@ def test_sources_are_transformed_cached_and_iterated(run):
     run("def step(part, total, seen) { return size(part) + nullFill(seen, 0), 1 }")
     assert run("imr(ds, 0, step, add, add, 3, true)") == 3 * ROWS + 2 * 3
     assert run("imr(ds, 1, def(part, k): k, add, , def(before, after): after > 20)") == 27
+    with pytest.raises(RuntimeError, match="(?i)recurs|nested"):
+        run("def again(part) { return mr([dataSource(now), dataSource(now)], again) }; again(0)")
     with pytest.raises(RuntimeError, match="cannot be split"):
         run("sqlDS(<select sum(n) from by_range group by sym>)")

@@ -170,10 +170,6 @@ impl Caller {
         run.write_keys.next(run.task.write_key.as_ref()?, table, || self.warn(UNKEYED.to_owned()))
     }
 
-    pub fn next_write_key(&self) -> Option<String> {
-        self.write_key(&TableName::new("", ""))
-    }
-
     /// Tells the client of something that did not fail the request, such as rows that were not stored.
     pub fn warn(&self, warning: String) {
         let mut warnings = self.warnings.lock();

@@ -19,6 +19,7 @@ mod upsert;
 
 use std::sync::Arc;
 
+use tickwell_model::TableName;
 use tickwell_script_value::{Call, Library, Result};
 
 pub(crate) use self::database::Database;
@@ -66,8 +67,8 @@ fn access(caller: &Caller) -> Access {
     Access { user: caller.user(), protocol: caller.protocol() }
 }
 
-fn write_key() -> Option<String> {
-    Caller::current()?.next_write_key()
+fn write_key(table: &TableName) -> Option<String> {
+    Caller::current()?.write_key(table)
 }
 
 pub(crate) fn report(warnings: Vec<String>) {

@@ -1,5 +1,6 @@
 //! Runs numbered tasks on several threads, each with a fork of the caller's interpreter.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
@@ -10,11 +11,16 @@ use tickwell_script_value::{Error, Result, cancel};
 use super::remote;
 use crate::Caller;
 
-/// Of the whole process. Work that finds none free stays on its own thread, so nesting neither multiplies nor waits.
+/// Of the whole process. Work that finds none free stays on its own thread, and so never waits.
 const MAX_THREADS: usize = 256;
 const STACK_BYTES: usize = 16 << 20;
 
 static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    /// A lane starts no threads of its own, or a recursion would multiply them.
+    static IS_LANE: Cell<bool> = const { Cell::new(false) };
+}
 
 struct Permit;
 
@@ -52,7 +58,7 @@ pub(super) fn run<T: Send>(
     thread::scope(|scope| {
         let (mut threads, mut own) = (Vec::new(), Vec::new());
         for lane in 0..lanes {
-            let Some(permit) = (lanes > 1).then(Permit::take).flatten() else {
+            let Some(permit) = (lanes > 1 && !IS_LANE.get()).then(Permit::take).flatten() else {
                 own.push(lane);
                 continue;
             };
@@ -60,6 +66,7 @@ pub(super) fn run<T: Send>(
                 (interpreter.worker(), cancel::current(), remote::depth(), &caller, &serve);
             let body = move || {
                 let _permit = permit;
+                IS_LANE.set(true);
                 remote::at_depth(depth, || caller.help(|| cancel::scope(flag, || serve(lane, &mut fork))))
             };
             threads.push(

@@ -68,6 +68,10 @@ impl Conditions {
                 let op = if negated { opposite(*op) } else { *op };
                 return Ok(comparable(table.column(name)?).and_then(|column| self.comparison(column, op, constant)));
             }
+            Filter::In(name, list) if list.ty().is_temporal() && list.ty() != script_type(table.column(name)?).ty => {
+                let equal = |value| Filter::CompareAs(name.clone(), Binary::Eq, value);
+                (list.len() <= MAX_TERMS).then(|| Filter::Or(list.scalars().map(equal).collect()))
+            }
             Filter::In(name, list) => {
                 return Ok(comparable(table.column(name)?).and_then(|column| self.membership(column, list, negated)));
             }

@@ -207,6 +207,9 @@ fn options(call: &Call, owner: &str) -> Result<DatabaseOptions> {
 
 fn drop_database(call: &mut Call) -> Result<Value> {
     let (connection, name) = Database::stored(call, 0)?;
+    // To DolphinDB, a path in another case is another database.
+    let is_spelt_alike = call.text(0).map_or(true, |url| name_of(&url) == name);
+    ensure!(is_spelt_alike, "the database is {}; paths ignore case, so spell it so to drop it", url_of(&name));
     connection.execute(&format!("DROP DATABASE {} CASCADE", quote(&name)))?;
     catalogs::forget(&connection, &url_of(&name)).map(|()| Value::Nothing)
 }

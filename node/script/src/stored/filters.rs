@@ -69,7 +69,9 @@ impl Domain {
             Filter::CompareAs(name, op, constant) => compared(rows.column(name)?.cast(constant.ty())?, *op, constant),
             Filter::In(name, list) => {
                 let column = rows.column(name)?;
-                let both = Groups::by(&Vector::concat(&[list.clone(), column.clone()])?)?;
+                let are_times = column.ty().is_temporal() && list.ty().is_temporal();
+                let column = if are_times { column.cast(list.ty())? } else { column.clone() };
+                let both = Groups::by(&Vector::concat(&[list.clone(), column])?)?;
                 Ok(both.ids[list.len()..].iter().map(|id| (both.firsts[*id as usize] as usize) < list.len()).collect())
             }
             Filter::Partition(at, key) => {

@@ -2,7 +2,7 @@
 
 use tickwell_model::{DatabaseOptions, Grain, Key, Level, Retention, Rule, TableName};
 use tickwell_script_value::source::{Filter, Part};
-use tickwell_script_value::{Call, Groups, Library, Result, Text, Value, Vector, bail, ensure, invalid};
+use tickwell_script_value::{Call, Groups, Library, Result, Scalar, Text, Value, Vector, bail, ensure, invalid};
 
 use super::database::{found, name_of, tables_of};
 use super::opened::Opened;
@@ -72,14 +72,12 @@ fn set_retention(call: &mut Call) -> Result<Value> {
 
 /// Filters for the partitions that hold some values: those of the first level, or a tuple with those of each.
 pub(super) fn holding(domain: &Domain, values: &Value) -> Result<Vec<Filter>> {
-    // A list with a level left out, as in `[, 5]`, is a vector with a null.
-    let is_by_level = |items: &&Vector| domain.levels.len() > 1 && (!items.is_flat() || items.has_nulls());
-    let by_level = match values.as_vector().filter(is_by_level) {
-        Some(items) => items.iter().collect(),
+    let by_level = match values.as_tuple().filter(|_| domain.levels.len() > 1) {
+        Some(items) => items.to_vec(),
         None => vec![values.clone()],
     };
     let mut filters = Vec::new();
-    for (at, values) in by_level.iter().enumerate().filter(|(_, values)| !values.is_null()) {
+    for (at, values) in by_level.iter().enumerate().filter(|(_, values)| !values.is_void()) {
         let keys = partition_keys(domain.level(at)?.0, values)?;
         filters.push(Filter::Or(keys.scalars().map(|key| Filter::Partition(at, key)).collect()));
     }
@@ -90,6 +88,7 @@ pub(super) fn holding(domain: &Domain, values: &Value) -> Result<Vec<Filter>> {
 fn partition_keys(level: &Level, values: &Value) -> Result<Vector> {
     let values = values.to_vector()?;
     let values = if values.is_flat() { values } else { Vector::from_values(values.iter().collect()) };
+    ensure!(!values.has_nulls(), "a null names no partition; to leave a level out, write as in [, [5]]");
     scheme::check_column(level, "that is given", values.declared())
         .map_err(|_| invalid!("the partitions are of {}, not of {}", level.type_name, values.declared()))?;
     let keys = scheme::partitions(level, &values)?;
@@ -149,6 +148,11 @@ fn by_values(table: &Opened, values: &Value) -> Result<Chosen> {
 
 fn by_paths(table: &Opened, paths: &[Text]) -> Result<Chosen> {
     let mut parts = table.parts(&[])?;
+    let is_value =
+        |path: &&Text| parts.iter().any(|part| part.keys.first().and_then(Scalar::as_str) == Some(path.as_str()));
+    if let Some(path) = paths.iter().find(is_value) {
+        bail!("'{path}' is both a path and a partition's value; in a path, write a value's / as %2F");
+    }
     parts.retain(|part| paths.iter().any(|path| is_under(part, path)));
     let is_first_level = paths.iter().all(|path| !path.trim_matches('/').contains('/'));
     let keys = is_first_level.then(|| parts.iter().filter_map(|part| scheme::key(part.keys.first()?)).collect());

@@ -7,11 +7,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
-use arrow::compute::{concat_batches, take_record_batch};
+use arrow::compute::kernels::cmp::distinct;
+use arrow::compute::kernels::zip::zip;
+use arrow::compute::{cast, concat_batches, take_record_batch};
 use arrow::datatypes::{DataType, Field, Schema};
 use tickwell_model::{Duplicates, ORD_COLUMN, SEQ_COLUMN, TableName, coerce};
 use tickwell_script_value::source::{Edit, Filter, Upsert};
-use tickwell_script_value::{Frame, Result, Text, ensure, memory, sort};
+use tickwell_script_value::{Frame, Groups, Result, Text, Vector, ensure, memory, sort};
 
 use super::conditions::Conditions;
 use super::filters::project;
@@ -63,7 +65,7 @@ impl Opened<'_> {
         }
         self.check_not_held()?;
         let mut change =
-            Change { table: self, write: self.host.write_exclusive(&self.access, &self.name, write_key())? };
+            Change { table: self, write: self.host.write_exclusive(&self.access, &self.name, write_key(&self.name))? };
         HELD.with_borrow_mut(|held| held.push(self.name.clone()));
         let _release = Release;
         let outcome = work(&mut change)?;
@@ -94,8 +96,21 @@ impl Opened<'_> {
         self.change(|change| {
             let loaded = self.load(filters)?;
             let edit = edit(&project(&loaded.values, Some(&self.names()))?)?;
+            self.check_keys_stay(&loaded.values, &edit)?;
             change.apply(&loaded, &edit, None, &[]).map(|()| edit.rows.len())
         })
+    }
+
+    /// A row that moved onto another's key would silently replace it, or vanish.
+    fn check_keys_stay(&self, rows: &Frame, edit: &Edit) -> Result<()> {
+        let is_keyed = self.schema.options().duplicates != Duplicates::All;
+        let Some(replacements) = edit.replacements.as_ref().filter(|_| is_keyed) else { return Ok(()) };
+        for name in self.key() {
+            let (old, new) = (rows.column(&name)?.take(&edit.rows), replacements.column(&name)?);
+            let stays = old.scalars().eq(new.conform(old.declared())?.scalars());
+            ensure!(stays, "'{name}' is part of the table's key, so it cannot be updated; delete the row and add it");
+        }
+        Ok(())
     }
 
     pub(super) fn upsert(&self, rows: &Frame, options: &Upsert) -> Result<(usize, usize)> {
@@ -155,6 +170,7 @@ impl Change<'_> {
         let added =
             added.map(|added| self.stored(&Loaded { values: added.clone(), ..old.take(&[])? }, None)).transpose()?;
         if !self.table.keeps_arrival() {
+            let (old, new) = self.with_ties(old, new)?;
             self.write.delete(old.stored)?;
             return [new].into_iter().chain(added).try_for_each(|rows| self.write.insert(rows));
         }
@@ -172,12 +188,48 @@ impl Change<'_> {
         let count = rows.values.rows();
         ensure!(values.rows() == count, "{} new rows cannot replace {count}", values.rows());
         let column = |at: usize| {
-            let array = to_arrow(&values.columns()[at])?;
-            let is_kept = replacements.is_some() && to_arrow(&rows.values.columns()[at])?.to_data() == array.to_data();
-            Ok(if is_kept { Arc::clone(rows.stored.column(at)) } else { array })
+            let (array, held) = (to_arrow(&values.columns()[at])?, rows.stored.column(at));
+            let Some(before) = replacements.map(|_| to_arrow(&rows.values.columns()[at])).transpose()? else {
+                return Ok(array);
+            };
+            Ok(match held.data_type() {
+                _ if before.to_data() == array.to_data() => Arc::clone(held),
+                // An empty value that SQL wrote reads as a null.
+                kind @ (DataType::Utf8 | DataType::Binary) => {
+                    let array = cast(&array, kind)?;
+                    zip(&distinct(&cast(&before, kind)?, &array)?, &array, held)?
+                }
+                _ => array,
+            })
         };
         let schema = rows.stored.schema_ref().project(&(0..columns.len()).collect::<Vec<_>>())?;
         conformed(&Arc::new(schema), &(0..columns.len()).map(column).collect::<Result<Vec<_>>>()?)
+    }
+
+    /// Adds the rows whose tags and time equal an updated one's, since a row that is written goes behind them.
+    fn with_ties(&self, old: Loaded, new: RecordBatch) -> Result<(Loaded, RecordBatch)> {
+        let (table, count) = (self.table, new.num_rows());
+        if table.layout().is_none() || table.schema.options().duplicates != Duplicates::All || count == 0 {
+            return Ok((old, new));
+        }
+        let near = table.load(&upsert::candidates(&old.values, &table.key())?)?;
+        let both = |name: &Text| Vector::concat(&[old.values.column(name)?.clone(), near.values.column(name)?.clone()]);
+        let groups = Groups::of(&table.key().iter().map(both).collect::<Result<Vec<_>>>()?)?;
+        // Row ids tell apart only the rows of one key.
+        let places: HashMap<_, u32> = groups.ids.iter().zip(old.ids()?).zip(0..).collect();
+        let (mut tied, mut picks) = (Vec::new(), Vec::new());
+        for (row, key) in (0..).zip(groups.ids[count..].iter().zip(near.ids()?)) {
+            if (groups.firsts[*key.0 as usize] as usize) < count {
+                tied.push(row);
+                picks.push(places.get(&key).copied().unwrap_or(count as u32 + row));
+            }
+        }
+        // An empty tag and a NULL one are two keys in storage, whose rows may share their ids.
+        if places.len() != count || picks.iter().filter(|pick| (**pick as usize) < count).count() != count {
+            return Ok((old, new));
+        }
+        let own = near.stored.project(&(0..new.num_columns()).collect::<Vec<_>>())?;
+        Ok((near.take(&tied)?, take(&concat_batches(new.schema_ref(), [&new, &own])?, &picks)?))
     }
 
     /// A row that is written goes to the end of its partition, so those after an updated one are written again.

@@ -175,7 +175,7 @@ fn folder(level: &Level, key: &Scalar) -> String {
     let plain = |value: &Scalar| match value.as_int() {
         Some(_) if value.ty().is_temporal() => display::plain(value).replace(['.', ':'], ""),
         Some(number) => number.to_string(),
-        None => display::plain(value),
+        None => display::plain(value).replace('%', "%25").replace('/', "%2F"),
     };
     let number = key.as_int().unwrap_or(0) as usize;
     match &level.rule {

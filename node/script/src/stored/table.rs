@@ -107,7 +107,7 @@ impl Source for StoredTable {
     fn append(&self, rows: Frame) -> Result<usize> {
         let table = self.open()?;
         table.check_not_held()?;
-        let written = table.host.append(&table.access, &table.name, to_batch(&rows)?, write_key())?;
+        let written = table.host.append(&table.access, &table.name, to_batch(&rows)?, write_key(&table.name))?;
         report(written.warnings);
         table.list_values(&rows);
         Ok(written.inserted as usize)

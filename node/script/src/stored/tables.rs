@@ -10,8 +10,8 @@ use tickwell_script_value::{Call, Frame, Library, Result, Table, Value, Vector, 
 
 use super::create::{Shape, table_spec};
 use super::database::{found, is_local, name_of, tables_of, url_of};
-use super::opened::sql_name;
-use super::{Connection, Database, Domain, InMemory, StoredTable, partitions};
+use super::opened::{Opened, sql_name};
+use super::{Connection, Database, Domain, InMemory, StoredTable, partitions, write_key};
 use crate::arrow::to_batch;
 
 const MAX_COMMENT_BYTES: usize = 4096;
@@ -22,8 +22,11 @@ pub(super) fn register(library: &mut Library) {
         let exists = |(connection, name): (Connection, TableName)| connection.host.table(&name);
         Ok(found(named(call).and_then(exists))?.is_some().into())
     });
-    library.add("dropTable(dbHandle, tableName)", |call| on_table(call, |table| format!("DROP TABLE {table}")));
-    library.add("truncate(dbUrl, tableName)", |call| on_table(call, |table| format!("TRUNCATE TABLE {table}")));
+    library.add("dropTable(dbHandle, tableName)", |call| {
+        let (connection, name) = named(call)?;
+        connection.execute(&format!("DROP TABLE {}", sql_name(&name))).map(|()| Value::Nothing)
+    });
+    library.add("truncate(dbUrl, tableName)", truncate);
     library.add("renameTable(dbHandle, tableName, newTableName)", |call| {
         let ((connection, name), to) = (named(call)?, call.text(2)?);
         connection.execute(&format!("ALTER TABLE {} RENAME TO {}", sql_name(&name), quote(&to)))?;
@@ -64,9 +67,15 @@ fn named(call: &mut Call) -> Result<(Connection, TableName)> {
     Ok((connection, TableName::new(database, call.text(1)?)))
 }
 
-fn on_table(call: &mut Call, statement: fn(&str) -> String) -> Result<Value> {
+fn truncate(call: &mut Call) -> Result<Value> {
     let (connection, name) = named(call)?;
-    connection.execute(&statement(&sql_name(&name))).map(|()| Value::Nothing)
+    let table = Opened::new(&*connection.host, connection.access(), &name)?;
+    table.check_not_held()?;
+    // TRUNCATE takes no key, so a retry would remove the rows that the first attempt went on to write.
+    match write_key(&table.name) {
+        Some(_) => table.delete(&[]).map(|_| Value::Nothing),
+        None => connection.execute(&format!("TRUNCATE TABLE {}", sql_name(&name))).map(|()| Value::Nothing),
+    }
 }
 
 fn listed(call: &mut Call) -> Result<Vec<TableName>> {
@@ -106,7 +115,7 @@ fn save_table(call: &mut Call) -> Result<Value> {
     let table = call.optional(2, Call::text)?.or_else(|| call.label(1).cloned());
     let name = TableName::new(database, table.ok_or_else(|| call.wrong(2, "a string"))?);
     let (rows, held) = (call.frame(1)?, found(StoredTable::load(connection.clone(), &name))?);
-    if let Some(held) = held.as_ref().filter(|_| call.flag(3, false).unwrap_or(false)) {
+    if let (Some(held), true) = (&held, call.flag(3, false)?) {
         return held.append(&rows).map(|_| Value::Nothing);
     }
     let is_partitioned = held

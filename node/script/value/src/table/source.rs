@@ -12,6 +12,7 @@ pub enum Filter {
     Compare(Text, Binary, Scalar),
     /// As `Compare`, with a temporal column first converted to the constant's type, as in `date(ts) = 2024.01.31`.
     CompareAs(Text, Binary, Scalar),
+    /// A temporal column is first converted to the type of the list.
     In(Text, Vector),
     /// The rows of one partition of a level: its number from 0, and a [`Part::keys`] entry.
     Partition(usize, Scalar),
