@@ -241,6 +241,8 @@ def stored(ddb):
         "select count(*), sum(x * w), avg(x) / max(w), first(n), last(n) from {t} where x < 55, k != 3",
         "select count(*), min(x) from {t} where date(at) in 2024.03.02 2024.03.04 and not (k between 2 and 6)",
         "select count(*), sum(w) from {t} where sym = `absent",
+        "select n from {t} where at in [2024.03.02], w not in 3 4",
+        "select n from {t} where x in 40 50 60",
         "select std(x), wavg(x, w) from {t} where 30 < w or k is null group by sym, date(at) having count(x) > 3",
         "select sum(w) from {t} where sym not in `q`r group by bar(at, 6H)",
         "select med(x) from {t} where x * w > 900, sym like 't%' group by k",

@@ -89,15 +89,21 @@ fn compare(subject: &Term, operator: Binary, constant: Scalar, member: &Member) 
     }
 }
 
+/// `in` converts its subject to the list's type, so it is plain equality only where that loses nothing.
 fn among(subject: &Term, list: &Vector, member: &Member) -> Option<Filter> {
-    match column(subject, member) {
-        _ if !list.is_flat() || list.is_empty() => None,
-        Some((name, ty)) => comparable(ty, list.ty()).then(|| Filter::In(name, list.clone())),
-        None if list.len() > MAX_ALTERNATIVES => None,
-        None => {
-            list.scalars().map(|one| compare(subject, Binary::Eq, one, member)).collect::<Option<_>>().map(Filter::Or)
-        }
-    }
+    let listed = Some(list.ty()).filter(|_| list.is_flat() && !list.is_empty())?;
+    let is_exact = |ty: Type| {
+        ty == listed
+            || ty.is_text() && listed.is_text()
+            || ty.is_integral() && (listed.is_integral() || listed == Type::Double)
+    };
+    let name = match column(subject, member) {
+        Some((name, ty)) if is_exact(ty) => return Some(Filter::In(name, list.clone())),
+        Some((name, ty)) => (ty.is_temporal() && comparable(ty, listed) && listed.is_temporal()).then_some(name)?,
+        None => converted(subject, member).filter(|(_, ty)| *ty == listed)?.0,
+    };
+    let alternatives = list.scalars().map(|one| Filter::CompareAs(name.clone(), Binary::Eq, one));
+    (list.len() <= MAX_ALTERNATIVES).then(|| Filter::Or(alternatives.collect()))
 }
 
 fn filter(condition: &Term, member: &Member) -> Option<Filter> {
