@@ -19,7 +19,7 @@ DIST ?= dist
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := tickwell-$(VERSION)-$(shell uname -sm | tr 'A-Z ' 'a-z-')
 
-.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults e2e kubernetes bench bench-cluster package archive rust-tools venv
+.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults e2e kubernetes bench bench-cluster bench-script conformance package archive rust-tools venv
 # Each step already uses every core.
 .NOTPARALLEL:
 
@@ -69,6 +69,14 @@ bench: build
 
 bench-cluster: build venv
 	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/cluster_benchmark.py $(BENCH) $(BENCH_ARGS)
+
+bench-script: build venv
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/script_benchmark.py $(BENCH_ARGS)
+
+# The examples of DolphinDB's manual, which the scorer downloads: see docs/script.md.
+CONFORMANCE ?= ../shared/conformance
+conformance: build venv
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python $(CONFORMANCE)/score.py
 
 package: build archive
 

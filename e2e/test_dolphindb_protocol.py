@@ -210,3 +210,17 @@ def test_the_default_port_yields_to_another_node_and_a_chosen_one_does_not(make_
     with pytest.raises(StartError, match="choose another --dolphindb-addr"):
         make_node("--dolphindb-addr", f"{host}:8848").start()
     assert make_node("--dolphindb-addr", "off").start().dolphindb_addr == ("", 0)
+
+
+def test_a_script_whose_client_reads_nothing_can_be_cancelled(ddb, ddb_node):
+    ddb.run("syncDict([0], [0], `tally)")
+    with Wire(ddb_node) as wire:
+        wire.socket.sendall(frame(b"script\nline = repeat('x', 60000); do { print(line); tally[0] += 1 } while (true)"))
+        wait_for(lambda: ddb.run("tally[0]") > 0, "the first line")
+        seen = []
+        wait_for(
+            lambda: seen.append(ddb.run("tally[0]")) or len(set(seen[-3:])) == 1 < len(seen), "the lines to back up"
+        )
+        others = f"select * from getConsoleJobs() where sessionId != {ddb.getSessionId()}"
+        ddb.run(f"cancelConsoleJob(string(({others}).rootJobId))")
+        wait_for(lambda: ddb.run(others).empty, "the script to end")

@@ -11,14 +11,16 @@ mod request;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hyper::HeaderMap;
 use tickwell_model::{Error, ErrorKind, Result};
 use tickwell_script::wire::{self, Encoded};
-use tickwell_script::{Interpreter, Origin, Session, Value, call_expression, upload};
+use tickwell_script::{Interpreter, Origin, Session, Value, call_expression, cancel, upload};
 use tokio::io::{AsyncBufReadExt, BufReader, ReadHalf};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc::{self, error::TrySendError};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use self::reply::Replies;
@@ -32,6 +34,7 @@ const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 const READ_BUFFER_BYTES: usize = 64 << 10;
 /// Printed lines that the client has yet to read. Beyond them the script waits.
 const MESSAGES_AHEAD: usize = 64;
+const PRINT_RETRY: Duration = Duration::from_millis(1);
 /// Tells a client with failover that nothing was run, and that it should try another node.
 const TRY_ANOTHER_NODE: &str = "<DataNodeNotAvail>";
 
@@ -155,7 +158,7 @@ impl Connection<'_> {
         let (printer, mut printed) = mpsc::channel::<String>(MESSAGES_AHEAD);
         let mut task = request.task();
         if wants_reply {
-            task.printer = Some(Arc::new(move |text| _ = printer.blocking_send(text.to_owned())));
+            task.printer = Some(Arc::new(move |text| print(&printer, text)));
         }
         let arguments = self.read_arguments(request.argument_count(), input).await?;
         let work = move |interpreter: &mut Interpreter| evaluate(interpreter, request, arguments);
@@ -218,6 +221,21 @@ fn evaluate(interpreter: &mut Interpreter, request: Request, arguments: Vec<Valu
     }
     let result = result?;
     if request.wants_reply() { Encoded::of_result(&result, request.options()) } else { Ok(None) }
+}
+
+/// Waits for a client that is behind, until the script is cancelled.
+fn print(lines: &mpsc::Sender<String>, text: &str) {
+    loop {
+        match lines.try_reserve() {
+            Ok(place) => return place.send(text.to_owned()),
+            Err(TrySendError::Full(())) if !is_cancelled() => std::thread::sleep(PRINT_RETRY),
+            Err(_) => return,
+        }
+    }
+}
+
+fn is_cancelled() -> bool {
+    cancel::current().is_some_and(|flag| flag.load(Relaxed))
 }
 
 fn gone() -> Error {

@@ -55,7 +55,7 @@ impl<'a> Scripts<'a> {
         match self {
             // The node ends with this command, and would take its jobs with it.
             Self::Local(node, _) => {
-                _ = tokio::select! {
+                tokio::select! {
                     biased;
                     () = node.scripts().jobs_ended() => (),
                     _ = tokio::signal::ctrl_c() => (),

@@ -25,7 +25,7 @@ pub use session::Session;
 pub use spread::answer_peer;
 pub use task::{Printer, Task, Transcript};
 pub use tickwell_script_language::{Interpreter, is_unfinished};
-pub use tickwell_script_value::{Library, Value};
+pub use tickwell_script_value::{Library, Value, cancel};
 
 /// Every built-in function and constant.
 pub fn library() -> Library {

@@ -145,8 +145,10 @@ pub(crate) fn partitions_of_stored(level: &Level, values: &ArrayRef) -> Result<V
     from_arrow(&partitions, ty.into())
 }
 
+type PartRows = (Part, Vec<u32>);
+
 /// The rows of each partition, in the partitions' order, and how many are in none.
-pub(crate) fn split(levels: &[Level], columns: &[Text], rows: &Frame) -> Result<(Vec<(Part, Vec<u32>)>, usize)> {
+pub(crate) fn split(levels: &[Level], columns: &[Text], rows: &Frame) -> Result<(Vec<PartRows>, usize)> {
     let keys = levels.iter().zip(columns).map(|(level, name)| partitions(level, rows.column(name)?));
     let keys = keys.collect::<Result<Vec<_>>>()?;
     if keys.is_empty() {

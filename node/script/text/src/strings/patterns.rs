@@ -81,10 +81,11 @@ fn replace(call: &mut Call) -> Result<Value> {
     let ((regex, offset), replacement) = (arguments(call, 3)?, call.text(2)?);
     let template = template(&replacement);
     let growth = replacement.len() + replacement.matches('$').count();
+    let groups = template.matches("${").count();
     edit_texts(call, &|text| {
         let (kept, rest) = divide(text, offset);
         if rest.len().saturating_mul(growth) > 1 << 20 {
-            let bytes_per_match = |found: regex::Match| growth + found.len() * template.matches("${").count();
+            let bytes_per_match = |found: regex::Match| growth + found.len() * groups;
             memory::admit(regex.find_iter(rest).map(bytes_per_match).sum(), 2)?;
         }
         Ok([kept, &regex.replace_all(rest, template.as_str())].concat().into())
