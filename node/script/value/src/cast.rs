@@ -186,7 +186,14 @@ impl Vector {
             }
             _ if from.is_temporal() && to.is_temporal() => {
                 temporal::check_convertible(from, to)?;
-                lanes::map_ints(self.clone(), to, |value| temporal::convert(value, from, to))
+                match temporal::unit_ns(from).zip(temporal::unit_ns(to)) {
+                    Some((fine, coarse)) if fine < coarse && !temporal::is_time_of_day(to) => {
+                        let ratio = coarse / fine;
+                        let floor = |value: i64| if value == i64::NULL { value } else { value.div_euclid(ratio) };
+                        lanes::map_ints(self.clone(), to, |value| narrowed(floor(value), width))
+                    }
+                    _ => lanes::map_ints(self.clone(), to, |value| temporal::convert(value, from, to)),
+                }
             }
             _ if wrap && from.is_counted() && to.is_integral() => lanes::map_ints(self.clone(), to, |value| value),
             _ if plain && to.is_counted() => lanes::map_ints(self.clone(), to, |value| narrowed(value, width)),

@@ -82,13 +82,19 @@ impl Groups {
         Self { ids: ids.collect(), firsts }
     }
 
-    fn hashed<K: Hash + Eq>(keys: impl Iterator<Item = K>) -> Self {
-        let (mut numbers, mut firsts) = (HashMap::new(), Vec::new());
-        let ids = keys.enumerate().map(|(row, key)| {
-            *numbers.entry(key).or_insert_with(|| {
-                firsts.push(row as u32);
-                firsts.len() as u32 - 1
-            })
+    fn hashed<K: Hash + Eq + Clone>(keys: impl Iterator<Item = K>) -> Self {
+        let (mut numbers, mut firsts, mut last) = (HashMap::new(), Vec::new(), None);
+        let ids = keys.enumerate().map(|(row, key)| match &last {
+            // Time buckets and sorted keys come in runs.
+            Some((same, id)) if *same == key => *id,
+            _ => {
+                let id = *numbers.entry(key.clone()).or_insert_with(|| {
+                    firsts.push(row as u32);
+                    firsts.len() as u32 - 1
+                });
+                last = Some((key, id));
+                id
+            }
         });
         Self { ids: ids.collect(), firsts }
     }

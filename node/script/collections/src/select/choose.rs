@@ -1,5 +1,7 @@
 //! Choosing between two values, element by element.
 
+use std::hint::select_unpredictable;
+
 use tickwell_script_value::ops::{self, Binary};
 use tickwell_script_value::shape::{self, EVERY_COLUMN};
 use tickwell_script_value::{
@@ -32,8 +34,8 @@ pub fn register(library: &mut Library) {
 
 fn blend<N: Number>(truths: &[i8], yes: &[N], no: &[N]) -> Vec<N> {
     let pick = |out: &mut N, truth: i8, yes: N| {
-        let known = if truth == 0 { *out } else { yes };
-        *out = if truth == i8::NULL { N::NULL } else { known };
+        let known = select_unpredictable(truth == 0, *out, yes);
+        *out = select_unpredictable(truth == i8::NULL, N::NULL, known);
     };
     parallel::fill(truths.len(), &|start, out: &mut [N]| {
         let rows = start..start + out.len();

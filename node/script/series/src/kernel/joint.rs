@@ -201,7 +201,8 @@ impl Statistic for Paired {
 
     #[inline]
     fn merge(self, earlier: Self::State, later: Self::State) -> Self::State {
-        (earlier.0 | later.0, [0, 1, 2].map(|i| earlier.1[i] + later.1[i]))
+        let (a, b) = (earlier.1, later.1);
+        (earlier.0 | later.0, [a[0] + b[0], a[1] + b[1], a[2] + b[2]])
     }
 
     #[inline]
