@@ -85,8 +85,11 @@ impl<'a> Token<'a> {
     }
 }
 
+const LINE_ENDS: [char; 2] = ['\n', '\r'];
+
 fn count_lines(text: &str) -> u32 {
-    u32::try_from(text.bytes().filter(|&byte| byte == b'\n').count()).unwrap_or(u32::MAX)
+    let ends = text.match_indices(LINE_ENDS).filter(|(at, _)| !text[*at..].starts_with("\r\n"));
+    u32::try_from(ends.count()).unwrap_or(u32::MAX)
 }
 
 /// The length of the white space and closed comments that open `text`.
@@ -95,7 +98,7 @@ fn blank_length(text: &str) -> usize {
     loop {
         rest = rest.trim_start_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
         if rest.starts_with("//") {
-            rest = &rest[rest.find('\n').unwrap_or(rest.len())..];
+            rest = &rest[rest.find(LINE_ENDS).unwrap_or(rest.len())..];
         } else if let Some((_, after)) = rest.strip_prefix("/*").and_then(|inside| inside.split_once("*/")) {
             rest = after;
         } else {

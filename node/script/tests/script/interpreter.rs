@@ -131,3 +131,12 @@ fn a_shell_can_tell_an_unfinished_statement() {
         assert!(!is_unfinished(script), "{script}");
     }
 }
+
+#[test]
+fn every_kind_of_line_end_ends_a_comment_and_counts_once() {
+    for end in ["\n", "\r\n", "\r"] {
+        let mut interpreter = Interpreter::new(environment());
+        assert_eq!(text(&mut interpreter, &["// note", "x = 2", "x + 1"].join(end)), "3");
+        assert!(text(&mut interpreter, &["x = 2", "", "throw 'stop'"].join(end)).contains("line #3"));
+    }
+}
