@@ -126,6 +126,15 @@ def test_a_value_that_scripts_cannot_hold_is_an_error(node, run, declared, value
     assert column(run, 'exec long(v) > 0 from loadTable("dfs://public", `t) where id = 1') == [True]
 
 
+def test_a_writer_of_the_old_columns_survives_an_added_column(node, run):
+    run(RANGED + "old = table(1 2 as id, 10 20 as v); addColumn(pt, `note`score, [STRING, DOUBLE])")
+    run("pt.append!(old); pt.append!(table([3] as id, [30] as v, [`c] as note))")
+    run("pt.append!(table([4] as id, [40] as v, [`d] as note, [0.5] as score))")
+    refused(run, "pt.append!(table([5] as id))", "the rows to add have 1")
+    rows = [tuple(row.values()) for row in node.sql("SELECT * FROM shop.sales ORDER BY id")]
+    assert rows == [(1, 10, None, None), (2, 20, None, None), (3, 30, "c", None), (4, 40, "d", 0.5)]
+
+
 def test_sql_writes_respect_the_partitions_and_the_types(node, run):
     run(RANGED + "addColumn(pt, `m, MONTH)")
     reply = node.reply(

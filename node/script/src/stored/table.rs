@@ -12,6 +12,9 @@ use super::opened::Opened;
 use super::{Connection, describe, report, scheme, write_key};
 use crate::arrow::{column_spec, to_batch};
 
+/// In the metadata of a column that `addColumn` made.
+const ADDED_KEY: &str = "dolphindb.added";
+
 pub(crate) struct StoredTable {
     pub(super) connection: Connection,
     pub(crate) name: TableName,
@@ -113,6 +116,11 @@ impl Source for StoredTable {
         Ok(written.inserted as usize)
     }
 
+    fn added_columns(&self) -> Result<usize> {
+        let table = self.open()?;
+        Ok(table.schema.columns().iter().rev().take_while(|column| column.metadata.contains_key(ADDED_KEY)).count())
+    }
+
     fn summarize(&self, summary: &Summary) -> Result<Option<Vec<Vector>>> {
         self.open()?.summarize(summary)
     }
@@ -150,7 +158,9 @@ impl Source for StoredTable {
             Ok(match alteration {
                 Alteration::AddColumn(name, declared) => {
                     claim(name)?;
-                    Stored::AddColumn(column_spec(name, *declared)?)
+                    let mut spec = column_spec(name, *declared)?;
+                    spec.metadata.insert(ADDED_KEY.to_owned(), true.to_string());
+                    Stored::AddColumn(spec)
                 }
                 Alteration::DropColumn(name) => Stored::DropColumn(name.into()),
                 Alteration::RenameColumn { from, to } => {

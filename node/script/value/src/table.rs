@@ -147,7 +147,14 @@ impl Table {
     /// Adds all rows, matched by position, or none. Returns by how many the table grew.
     pub fn append(&self, rows: &Frame) -> Result<usize> {
         if let Some(source) = self.source() {
-            return source.append(source.layout()?.conform(rows.columns())?);
+            let (layout, mut columns) = (source.layout()?, rows.columns().to_vec());
+            let missing = layout.columns().get(columns.len()..).unwrap_or_default();
+            if !missing.is_empty() && missing.len() <= source.added_columns()? {
+                for column in missing {
+                    columns.push(Vector::nulls(column.declared(), rows.rows())?);
+                }
+            }
+            return source.append(layout.conform(&columns)?);
         }
         self.append_with(|_, _| Ok(rows.clone()))
     }

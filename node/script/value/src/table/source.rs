@@ -123,6 +123,11 @@ pub trait Source: Any + Send + Sync {
     /// Stores all rows, which have the layout's types, or none. Returns their number.
     fn append(&self, rows: Frame) -> Result<usize>;
 
+    /// How many of the last columns were added later, and so may be missing from the rows of an older writer.
+    fn added_columns(&self) -> Result<usize> {
+        Ok(0)
+    }
+
     /// The keys and then the aggregates, with a row for each group in rising order of the keys, or one row if there is
     /// no key. `None` leaves the work to the caller, as the answer here might differ from the built-in functions'.
     fn summarize(&self, _summary: &Summary) -> Result<Option<Vec<Vector>>> {
