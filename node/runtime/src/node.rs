@@ -97,6 +97,7 @@ impl Node {
 
     /// Cancels what still runs, flushes, releases the data folder, and leaves the cluster.
     pub async fn close(&self) -> Result<()> {
+        self.scripts.stop_streams().await;
         self.cancel_all();
         let closed = self.storage.close().await;
         if let Some(cluster) = self.cluster() {

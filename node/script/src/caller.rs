@@ -56,7 +56,12 @@ pub(crate) struct Run {
 
 impl Run {
     pub(crate) fn new(task: Task) -> Arc<Self> {
-        let (cancelled, write_keys) = Default::default();
+        Self::obeying(task, Arc::default())
+    }
+
+    /// A run that is cancelled through a flag of someone else's.
+    pub(crate) fn obeying(task: Task, cancelled: Arc<AtomicBool>) -> Arc<Self> {
+        let write_keys = WriteKeys::default();
         Arc::new(Self { task, id: rand::random(), received_ms: crate::now_ms(), cancelled, write_keys })
     }
 

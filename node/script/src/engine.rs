@@ -11,11 +11,13 @@ use std::time::Duration;
 use tickwell_model::MemoryBudget;
 use tickwell_script_language::{Environment, Interpreter};
 use tickwell_script_value::{Result, memory};
+use tickwell_stream_core::Streams;
 
 pub(crate) use self::sessions::MAX_SESSIONS;
 use self::sessions::Sessions;
 use self::workers::Workers;
 use crate::jobs::Jobs;
+use crate::streams::StreamHost;
 use crate::{Caller, Host, Origin, Session, library, views};
 
 const LONGEST_EVICTION_PERIOD: Duration = Duration::from_secs(10);
@@ -88,6 +90,7 @@ impl Engine {
             system,
             host,
         });
+        engine.streams().set_host(StreamHost::new(&engine));
         tokio::spawn(evict_sessions(Arc::downgrade(&engine), engine.config.session_timeout));
         Ok(engine)
     }
@@ -136,6 +139,17 @@ impl Engine {
         self.is_stopping.store(true, SeqCst);
         self.sessions.list().iter().filter_map(|session| session.0.caller.run()).for_each(|run| run.cancel());
         self.jobs.recent(usize::MAX).iter().for_each(|job| self.jobs.cancel(job));
+        self.streams().cancel_all();
+    }
+
+    pub(crate) fn streams(&self) -> Arc<Streams> {
+        self.environment.extension()
+    }
+
+    /// Ends subscriptions and engines in order, while their output can still be stored.
+    pub async fn stop_streams(&self) {
+        let streams = self.streams();
+        _ = tokio::task::spawn_blocking(move || streams.stop()).await;
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -10,10 +10,10 @@ mod requests;
 mod session;
 mod spread;
 mod stored;
+mod streams;
 mod system;
 mod task;
 mod views;
-pub mod wire;
 mod write_keys;
 
 pub use caller::{Caller, Origin};
@@ -26,6 +26,7 @@ pub use spread::answer_peer;
 pub use task::{Printer, Task, Transcript};
 pub use tickwell_script_language::{Interpreter, is_unfinished};
 pub use tickwell_script_value::{Library, Value, cancel};
+pub use tickwell_script_wire as wire;
 
 /// Every built-in function and constant.
 pub fn library() -> Library {
@@ -38,6 +39,12 @@ pub fn library() -> Library {
         tickwell_script_math::register,
         tickwell_script_text::register,
         tickwell_script_collections::register,
+        tickwell_stream_core::register,
+        tickwell_stream_tables::register,
+        tickwell_stream_reactive::register,
+        tickwell_stream_windows::register,
+        tickwell_stream_joins::register,
+        tickwell_stream_cep::register,
         jobs::register,
         spread::register,
         stored::register,

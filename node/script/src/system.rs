@@ -1,7 +1,6 @@
 //! The functions that tell of the node and its sessions.
 
 mod process;
-pub(crate) mod report;
 mod sessions;
 
 use std::env::consts::{ARCH, OS};

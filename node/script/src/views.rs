@@ -7,8 +7,8 @@ use tickwell_script_language::{Definition, Interpreter};
 use tickwell_script_value::{Call, Error, ErrorKind, Function, Library, Result, Type, Value, ensure};
 
 use crate::requests::is_name;
-use crate::system::report::{self, Report};
 use crate::{Caller, now_ms};
+use tickwell_script_value::report::{self, Report};
 
 const KIND: &str = "function";
 const VERSION: u32 = 1;

@@ -1,5 +1,6 @@
 //! What all sessions of a node share.
 
+use std::any::{Any, TypeId};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -18,16 +19,25 @@ pub trait SqlRunner: Send + Sync {
 }
 
 type Views = Arc<dyn Fn(&mut Interpreter, &str) -> Result<Option<Function>> + Send + Sync>;
+type Elsewhere = Arc<dyn Fn(&mut Interpreter, &str) -> Result<Option<Value>> + Send + Sync>;
+
+struct Shared {
+    value: Value,
+    /// Tells the value from others that had or will have its name.
+    serial: u64,
+}
 
 pub struct Environment {
     pub(crate) library: Library,
     pub(crate) sql: Arc<dyn SqlRunner>,
-    shared: RwLock<IndexMap<Arc<str>, Value>>,
+    shared: RwLock<IndexMap<Arc<str>, Shared>>,
+    elsewhere: RwLock<Option<Elsewhere>>,
     views: RwLock<Option<Views>>,
     pub(crate) modules_folder: RwLock<Option<PathBuf>>,
     pub(crate) modules: RwLock<HashMap<Arc<str>, Arc<Module>>>,
     /// The functions of `loadModule`, under their qualified names.
     pub(crate) preloaded: RwLock<HashMap<Arc<str>, Value>>,
+    extensions: RwLock<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
 }
 
 impl Environment {
@@ -36,11 +46,20 @@ impl Environment {
             library,
             sql,
             shared: RwLock::default(),
+            elsewhere: RwLock::default(),
             views: RwLock::default(),
             modules_folder: RwLock::default(),
             modules: RwLock::default(),
             preloaded: RwLock::default(),
+            extensions: RwLock::default(),
         })
+    }
+
+    /// The node's one `T`, which is made when it is first asked for. Other crates keep their registries here.
+    pub fn extension<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let known = self.extensions.read().get(&TypeId::of::<T>()).cloned();
+        let made = || Arc::clone(self.extensions.write().entry(TypeId::of::<T>()).or_insert(Arc::new(T::default())));
+        known.unwrap_or_else(made).downcast().expect("an extension is kept under its own type")
     }
 
     pub fn library(&self) -> &Library {
@@ -65,13 +84,31 @@ impl Environment {
         self.views.read().clone()
     }
 
+    /// Sets what is asked for a shared variable that this node does not have, where a script would otherwise fail.
+    pub fn set_shared_elsewhere(
+        &self,
+        find: impl Fn(&mut Interpreter, &str) -> Result<Option<Value>> + Send + Sync + 'static,
+    ) {
+        *self.elsewhere.write() = Some(Arc::new(find));
+    }
+
+    pub(crate) fn elsewhere(&self) -> Option<Elsewhere> {
+        self.elsewhere.read().clone()
+    }
+
+    /// Only this node's. See [`Interpreter::shared`].
     pub fn shared(&self, name: &str) -> Option<Value> {
-        self.shared.read().get(name).cloned()
+        self.shared_with_serial(name).map(|(value, _)| value)
+    }
+
+    /// The number is another once the name stands for another value.
+    pub fn shared_with_serial(&self, name: &str) -> Option<(Value, u64)> {
+        self.shared.read().get(name).map(|held| (held.value.clone(), held.serial))
     }
 
     /// In the order in which they were shared.
     pub fn shared_variables(&self) -> Vec<(Arc<str>, Value)> {
-        self.shared.read().iter().map(|(name, value)| (name.clone(), value.clone())).collect()
+        self.shared.read().iter().map(|(name, held)| (name.clone(), held.value.clone())).collect()
     }
 
     /// Replaces any shared variable of that name.
@@ -86,11 +123,13 @@ impl Environment {
         {
             table.set_name(name);
         }
-        shared.insert(name.into(), value);
+        let is_same = |held: &&Shared| matches!((&held.value, &value), (Value::Table(a), Value::Table(b)) if a.same(b));
+        let serial = shared.get(name).filter(is_same).map_or_else(rand::random, |held| held.serial);
+        shared.insert(name.into(), Shared { value, serial });
         Ok(())
     }
 
     pub fn unshare(&self, name: &str) -> Option<Value> {
-        self.shared.write().shift_remove(name)
+        self.shared.write().shift_remove(name).map(|held| held.value)
     }
 }

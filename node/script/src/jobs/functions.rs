@@ -7,8 +7,8 @@ use tickwell_script_value::{Blob, Call, Context, Dict, Function, Library, Result
 
 use super::{Job, Jobs};
 use crate::caller::Run;
-use crate::system::report::{self, Report};
 use crate::{Caller, Task, Transcript};
+use tickwell_script_value::report::{self, Report};
 
 const MAX_ID_BYTES: usize = 255;
 const MAX_MESSAGE_BYTES: usize = 256 << 10;

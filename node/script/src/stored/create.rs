@@ -123,7 +123,7 @@ impl Domain {
 }
 
 fn spelt(layout: &Frame, names: &[Text]) -> Result<Vec<Text>> {
-    Ok(super::filters::project(layout, Some(names))?.names().to_vec())
+    Ok(tickwell_script_value::source::project(layout, Some(names))?.names().to_vec())
 }
 
 fn create(call: &mut Call, at: &Places, domain: Domain, mut properties: BTreeMap<String, String>) -> Result<Value> {

@@ -6,8 +6,8 @@ use parking_lot::{Mutex, MutexGuard};
 use tickwell_script_value::source::{Alteration, Edit, Filter, Part, Scan, Source, Upsert};
 use tickwell_script_value::{Frame, Result, Table, Text, Value, Vector, bail, cancel, ensure};
 
-use super::filters::project;
 use super::{Domain, report_outside, scheme, upsert};
+use tickwell_script_value::source::project;
 
 const CHECK_PERIOD: Duration = Duration::from_millis(20);
 

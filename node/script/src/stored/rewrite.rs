@@ -16,12 +16,12 @@ use tickwell_script_value::source::{Edit, Filter, Upsert};
 use tickwell_script_value::{Frame, Groups, Result, Text, Vector, ensure, memory, sort};
 
 use super::conditions::Conditions;
-use super::filters::project;
 use super::opened::{Opened, ROW_IDS, extend, listed};
 use super::scan::order_by;
 use super::{report, scheme, upsert, write_key};
 use crate::Exclusive;
 use crate::arrow::to_arrow;
+use tickwell_script_value::source::project;
 
 thread_local! {
     static HELD: RefCell<Vec<TableName>> = const { RefCell::new(Vec::new()) };

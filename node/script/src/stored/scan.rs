@@ -8,11 +8,11 @@ use tickwell_script_value::source::{Filter, Part, Scan};
 use tickwell_script_value::{Frame, Groups, Result, Scalar, Text, Type, Vector, sort};
 
 use super::conditions::Conditions;
-use super::filters::project;
 use super::opened::{Opened, ROW_IDS, extend, listed};
 use super::scheme;
 use super::summary::truncated;
 use crate::arrow::{grain, script_type};
+use tickwell_script_value::source::project;
 
 impl Opened<'_> {
     pub(super) fn scan(&self, scan: &Scan) -> Result<Frame> {

@@ -7,9 +7,9 @@ use tickwell_script_language::Interpreter;
 use tickwell_script_value::{Call, Library, Result, Scalar, Type, Value, display};
 
 use super::bytes_of;
-use super::report::{self, Report};
 use crate::session::State;
 use crate::{Caller, Session};
+use tickwell_script_value::report::{self, Report};
 
 pub(super) fn register(library: &mut Library) {
     library.add("login(userId, password, [encrypted=false])", |call| {

@@ -90,6 +90,16 @@ impl Call<'_> {
         self.args.get(at).unwrap_or(&NOTHING)
     }
 
+    /// The position of a parameter, for functions that have many. One that the function lacks reads as omitted.
+    pub fn at(&self, parameter: &str) -> usize {
+        self.builtin.params().iter().position(|param| param.name == parameter).unwrap_or(usize::MAX)
+    }
+
+    /// Each argument that was given, under its parameter's name.
+    pub fn named(&self) -> impl Iterator<Item = (&Text, &Value)> {
+        self.builtin.params().iter().map(|param| &param.name).zip(&*self.args).filter(|(_, value)| !value.is_void())
+    }
+
     /// Moves an argument out, so that a temporary's buffer can be reused. Not for a mutable one.
     pub fn take(&mut self, at: usize) -> Value {
         self.args.get_mut(at).map(std::mem::take).unwrap_or_default()

@@ -21,6 +21,7 @@ mod matrix;
 pub mod memory;
 pub mod ops;
 pub mod parallel;
+pub mod report;
 mod scalar;
 mod set;
 pub mod shape;

@@ -1,7 +1,10 @@
 //! Tables whose rows are held elsewhere, and the work that can be handed to them.
 
+mod filtering;
+
 use std::any::Any;
 
+pub use self::filtering::{passing, project};
 use crate::ops::Binary;
 use crate::{Declared, Error, Frame, Result, Scalar, Text, Type, Value, Vector};
 

@@ -6,7 +6,7 @@ use tickwell_script_value::{
     Blob, Data, Duration, NULL_INT, NULL_REAL, Result, Scalar, Type, Unit, Value, Vector, ensure, memory,
 };
 
-use super::input::{Input, malformed};
+use crate::input::{Input, malformed};
 
 /// They have no bytes, so nothing else stops a short request from claiming gigabytes of them.
 const MAX_VOID_CELLS: usize = 1 << 20;
@@ -18,14 +18,14 @@ fn mask(ty: Type) -> u128 {
 }
 
 /// Cells of one type, gathered from one or more runs.
-pub(super) struct Cells {
+pub(crate) struct Cells {
     ty: Type,
     data: Data,
 }
 
 impl Cells {
     /// SYMBOLs are read as plain texts.
-    pub(super) fn new(ty: Type) -> Result<Self> {
+    pub(crate) fn new(ty: Type) -> Result<Self> {
         let empty = Vector::empty(ty);
         if !empty.is_flat() || ty == Type::Compressed {
             return Err(malformed(format_args!("values of type {ty} cannot be sent")));
@@ -33,7 +33,7 @@ impl Cells {
         Ok(Self { ty, data: empty.data().clone() })
     }
 
-    pub(super) fn read(&mut self, input: &mut Input, count: usize) -> Result<()> {
+    pub(crate) fn read(&mut self, input: &mut Input, count: usize) -> Result<()> {
         let (ty, mask) = (self.ty, mask(self.ty));
         match &mut self.data {
             Data::I8(cells) if ty == Type::Void => {
@@ -86,7 +86,7 @@ impl Cells {
         }
     }
 
-    pub(super) fn finish(self) -> Vector {
+    pub(crate) fn finish(self) -> Vector {
         Vector::from_data(self.ty, self.data)
     }
 }
@@ -101,7 +101,7 @@ fn read_duration(input: &mut Input) -> Result<i64> {
 }
 
 /// Fails for cells that [`write`] would garble. Otherwise gives about the bytes that they take.
-pub(super) fn measure(vector: &Vector, rows: Range<usize>) -> Result<usize> {
+pub(crate) fn measure(vector: &Vector, rows: Range<usize>) -> Result<usize> {
     match vector.data() {
         Data::Text(cells) => cells[rows].iter().map(|text| text_bytes(text)).sum(),
         Data::Blob(cells) => cells[rows].iter().map(|blob| memory::admit(blob.len(), 1).map(|()| blob.len() + 4)).sum(),
@@ -109,13 +109,13 @@ pub(super) fn measure(vector: &Vector, rows: Range<usize>) -> Result<usize> {
     }
 }
 
-pub(super) fn text_bytes(text: &str) -> Result<usize> {
+pub(crate) fn text_bytes(text: &str) -> Result<usize> {
     ensure!(!text.contains('\0'), "a string with a zero byte cannot be sent; make it a BLOB");
     Ok(text.len() + 1)
 }
 
 /// Writes the first of `rows`, as many as make about `limit` bytes, and takes them off the range. SYMBOLs go as codes.
-pub(super) fn write(vector: &Vector, rows: &mut Range<usize>, limit: usize, out: &mut Vec<u8>) {
+pub(crate) fn write(vector: &Vector, rows: &mut Range<usize>, limit: usize, out: &mut Vec<u8>) {
     fn fixed<T: Copy, const N: usize>(cells: &[T], out: &mut Vec<u8>, convert: impl Fn(T) -> [u8; N]) -> usize {
         let start = out.len();
         out.resize(start + cells.len() * N, 0);
@@ -159,7 +159,7 @@ pub(super) fn write(vector: &Vector, rows: &mut Range<usize>, limit: usize, out:
 }
 
 /// A single cell.
-pub(super) fn read_scalar(input: &mut Input, ty: Type) -> Result<Value> {
+pub(crate) fn read_scalar(input: &mut Input, ty: Type) -> Result<Value> {
     let mut cells = Cells::new(if ty == Type::Symbol { Type::String } else { ty })?;
     cells.read(input, 1)?;
     Ok(cells.finish().get(0))

@@ -7,10 +7,10 @@ use tickwell_script_value::{
     Dict, Frame, Matrix, Ragged, Result, Set, Symbols, Type, Value, Vector, ensure, invalid, memory,
 };
 
-use super::cells::{Cells, read_scalar};
-use super::compressed::Header;
-use super::input::{Input, malformed};
-use super::{ARRAY, CODED_SYMBOLS, COMPRESSED};
+use crate::cells::{Cells, read_scalar};
+use crate::compressed::Header;
+use crate::input::{Input, malformed};
+use crate::{ARRAY, CODED_SYMBOLS, COMPRESSED};
 
 const SCALAR: u8 = 0;
 const VECTOR: u8 = 1;
@@ -20,7 +20,7 @@ const SET: u8 = 4;
 const DICTIONARY: u8 = 5;
 const TABLE: u8 = 6;
 
-pub(super) struct Decoder<'a> {
+pub(crate) struct Decoder<'a> {
     input: Input<'a>,
     /// The lists of texts of coded SYMBOL vectors by their ids, each with our code for every position in it.
     bases: HashMap<i32, (Symbols, Vec<u32>)>,
@@ -31,16 +31,16 @@ fn type_of(code: u8) -> Result<Type> {
 }
 
 impl<'a> Decoder<'a> {
-    pub(super) fn new(source: &'a mut dyn BufRead) -> Self {
+    pub(crate) fn new(source: &'a mut dyn BufRead) -> Self {
         Self { input: Input::new(source), bases: HashMap::new() }
     }
 
     /// Fails if there was a fault, in which case the values that were returned mean nothing.
-    pub(super) fn finish(self) -> Result<()> {
+    pub(crate) fn finish(self) -> Result<()> {
         self.input.finish()
     }
 
-    pub(super) fn objects(&mut self, count: usize) -> Result<Vec<Value>> {
+    pub(crate) fn objects(&mut self, count: usize) -> Result<Vec<Value>> {
         let mut values = Vec::new();
         for _ in 0..count {
             let value = memory::descend(|| self.object())?;
@@ -101,7 +101,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    pub(super) fn vector(&mut self, code: u8) -> Result<Vector> {
+    pub(crate) fn vector(&mut self, code: u8) -> Result<Vector> {
         if code == COMPRESSED {
             return self.compressed();
         }

@@ -9,14 +9,14 @@ use tickwell_script_value::{Error, Result, Text, invalid, memory};
 /// How much is read between two looks at the memory budget.
 const STEP_BYTES: usize = 1 << 20;
 
-pub(super) struct Input<'a> {
+pub(crate) struct Input<'a> {
     source: &'a mut dyn BufRead,
     fault: Option<Error>,
     scratch: Vec<u8>,
     unchecked_bytes: usize,
 }
 
-pub(super) fn malformed(what: impl std::fmt::Display) -> Error {
+pub(crate) fn malformed(what: impl std::fmt::Display) -> Error {
     invalid!("malformed object: {what}")
 }
 
@@ -25,25 +25,25 @@ fn unreadable(error: io::Error) -> Error {
 }
 
 impl<'a> Input<'a> {
-    pub(super) fn new(source: &'a mut dyn BufRead) -> Self {
+    pub(crate) fn new(source: &'a mut dyn BufRead) -> Self {
         Self { source, fault: None, scratch: Vec::new(), unchecked_bytes: 0 }
     }
 
-    pub(super) fn finish(self) -> Result<()> {
+    pub(crate) fn finish(self) -> Result<()> {
         self.fault.map_or(Ok(()), Err)
     }
 
-    pub(super) fn is_sound(&self) -> bool {
+    pub(crate) fn is_sound(&self) -> bool {
         self.fault.is_none()
     }
 
     /// What `make` gives, unless it fails or there was a fault before.
-    pub(super) fn attempt<T>(&mut self, make: impl FnOnce() -> Result<T>) -> Option<T> {
+    pub(crate) fn attempt<T>(&mut self, make: impl FnOnce() -> Result<T>) -> Option<T> {
         self.is_sound().then(make)?.map_err(|error| self.fault = Some(error)).ok()
     }
 
     /// Makes room for more items, unless there is a fault or that would be one.
-    pub(super) fn reserve<T>(&mut self, items: &mut Vec<T>, more: usize) -> bool {
+    pub(crate) fn reserve<T>(&mut self, items: &mut Vec<T>, more: usize) -> bool {
         let needed = items.len().saturating_add(more);
         if needed > items.capacity() {
             let capacity = needed.max(items.len() + items.len() / 2);
@@ -54,14 +54,14 @@ impl<'a> Input<'a> {
         self.is_sound()
     }
 
-    pub(super) fn push<T>(&mut self, items: &mut Vec<T>, item: T) {
+    pub(crate) fn push<T>(&mut self, items: &mut Vec<T>, item: T) {
         if self.reserve(items, 1) {
             items.push(item);
         }
     }
 
     /// Small allocations are not counted one by one, so the whole process is looked at now and then.
-    pub(super) fn note_allocated(&mut self, bytes: usize) {
+    pub(crate) fn note_allocated(&mut self, bytes: usize) {
         self.unchecked_bytes += bytes;
         if self.unchecked_bytes >= STEP_BYTES {
             let bytes = std::mem::take(&mut self.unchecked_bytes);
@@ -69,23 +69,23 @@ impl<'a> Input<'a> {
         }
     }
 
-    pub(super) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+    pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
         self.source.read_exact(&mut bytes).map_err(unreadable)?;
         Ok(bytes)
     }
 
-    pub(super) fn int(&mut self) -> Result<i32> {
+    pub(crate) fn int(&mut self) -> Result<i32> {
         self.array().map(i32::from_le_bytes)
     }
 
-    pub(super) fn count(&mut self, of: &str) -> Result<usize> {
+    pub(crate) fn count(&mut self, of: &str) -> Result<usize> {
         let count = self.int()?;
         usize::try_from(count).map_err(|_| malformed(format_args!("{count} {of}")))
     }
 
     /// Appends `count` items of `N` bytes each.
-    pub(super) fn cells<T, const N: usize>(
+    pub(crate) fn cells<T, const N: usize>(
         &mut self,
         items: &mut Vec<T>,
         mut count: usize,
@@ -105,14 +105,14 @@ impl<'a> Input<'a> {
         Ok(())
     }
 
-    pub(super) fn bytes(&mut self, count: usize) -> Result<Vec<u8>> {
+    pub(crate) fn bytes(&mut self, count: usize) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         self.cells(&mut bytes, count, |[byte]| byte)?;
         self.note_allocated(bytes.len());
         Ok(bytes)
     }
 
-    pub(super) fn text(&mut self) -> Result<Text> {
+    pub(crate) fn text(&mut self) -> Result<Text> {
         let mut bytes = std::mem::take(&mut self.scratch);
         bytes.clear();
         loop {

@@ -12,8 +12,8 @@ use tickwell_script_value::{
     ensure,
 };
 
-use super::compressed::{self, Method};
-use super::{ARRAY, CODED_SYMBOLS, COMPRESSED, cells, functions};
+use crate::compressed::{self, Method};
+use crate::{ARRAY, CODED_SYMBOLS, COMPRESSED, cells, functions};
 
 const CHUNK_BYTES: usize = 256 << 10;
 /// Shorter runs of cells are copied at once.
@@ -294,6 +294,6 @@ impl Encoded {
 }
 
 /// A stored table is a handle, which `append!` and others return. Only a query reads its rows.
-pub(crate) fn visible_rows(table: &Table) -> Result<Frame> {
+pub fn visible_rows(table: &Table) -> Result<Frame> {
     if table.source().is_some() { table.layout() } else { table.frame() }
 }

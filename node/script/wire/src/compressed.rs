@@ -10,8 +10,8 @@ use std::ops::Range;
 
 use tickwell_script_value::{Result, Type, Vector, cancel, ensure, invalid, memory};
 
-use super::input::{Input, malformed};
-use super::{cells, delta};
+use crate::input::{Input, malformed};
+use crate::{cells, delta};
 
 const BLOCK_BYTES: usize = 64 << 10;
 const HEADER_BYTES: usize = 28;
@@ -19,12 +19,12 @@ const HEADER_BYTES: usize = 28;
 const COUNTED_HEADER_BYTES: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Method {
+pub(crate) enum Method {
     Lz4 = 1,
     Delta = 2,
 }
 
-pub(super) struct Header {
+pub(crate) struct Header {
     pub block_bytes: usize,
     pub code: u8,
     pub scale: i16,
@@ -38,7 +38,7 @@ fn delta_width(ty: Type) -> Option<usize> {
 }
 
 impl Header {
-    pub(super) fn read(input: &mut Input) -> Result<Self> {
+    pub(crate) fn read(input: &mut Input) -> Result<Self> {
         let size = input.count("compressed bytes")?;
         let block_bytes =
             size.checked_sub(COUNTED_HEADER_BYTES).ok_or_else(|| malformed("a compressed size too small"))?;
@@ -48,7 +48,7 @@ impl Header {
         Ok(Self { block_bytes, code, scale, rows, method })
     }
 
-    pub(super) fn expand(&self, mut blocks: &[u8]) -> Result<Vec<u8>> {
+    pub(crate) fn expand(&self, mut blocks: &[u8]) -> Result<Vec<u8>> {
         let damaged = || invalid!("a block of a compressed vector is damaged");
         let (mut plain, mut expanded) = (Vec::new(), vec![0; BLOCK_BYTES]);
         while !blocks.is_empty() {
@@ -74,7 +74,7 @@ impl Header {
 }
 
 /// The header and the blocks of a flat vector. LZ4 stands in where the other method cannot work.
-pub(super) fn compress(vector: &Vector, rows: Range<usize>, method: Method) -> Result<Vec<u8>> {
+pub(crate) fn compress(vector: &Vector, rows: Range<usize>, method: Method) -> Result<Vec<u8>> {
     let ty = vector.ty();
     // Their cells are their texts here, since there is no place for a list of them.
     let vector = &if ty == Type::Symbol { vector.cast(Type::String)? } else { vector.clone() };

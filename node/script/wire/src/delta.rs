@@ -25,7 +25,7 @@ fn wrap(number: i64, bits: u32) -> i64 {
 }
 
 /// Codes little-endian integers of 2, 4 or 8 bytes. `None` if they open with bits that would be read as the end.
-pub(super) fn encode(cells: &[u8], width: usize) -> Option<Vec<u8>> {
+pub(crate) fn encode(cells: &[u8], width: usize) -> Option<Vec<u8>> {
     let bits = width as u32 * 8;
     let null = i64::MIN >> (64 - bits);
     let mut out = BitWriter::default();
@@ -59,7 +59,7 @@ pub(super) fn encode(cells: &[u8], width: usize) -> Option<Vec<u8>> {
 }
 
 /// Appends the block's integers to `cells`. `None` if it is malformed, or holds more than `max_count`.
-pub(super) fn decode(block: &[u8], width: usize, max_count: usize, cells: &mut Vec<u8>) -> Option<()> {
+pub(crate) fn decode(block: &[u8], width: usize, max_count: usize, cells: &mut Vec<u8>) -> Option<()> {
     let bits = width as u32 * 8;
     let null = i64::MIN >> (64 - bits);
     let mut input = BitReader { words: block.as_chunks().0, position: 0 };

@@ -5,13 +5,13 @@ use std::io::{self, BufRead, Read};
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::{Call, Frame, Library, Object, Result, Text, Type, Value, Vector, bail, ensure};
 
-use super::compressed::{self, Method};
-use super::decode::Decoder;
-use super::{COMPRESSED, Encoded, Options, decode};
+use crate::compressed::{self, Method};
+use crate::decode::Decoder;
+use crate::{COMPRESSED, Encoded, Options, decode};
 
 const READ_AHEAD_BYTES: usize = 64 << 10;
 
-pub(crate) fn register(library: &mut Library) {
+pub fn register(library: &mut Library) {
     library.add("compress(X, [method='lz4'])", |call| {
         let method = if call.choice(1, &["lz4", "delta"])? == "delta" { Method::Delta } else { Method::Lz4 };
         match call.arg(0) {
@@ -67,7 +67,7 @@ fn compress(vector: &Vector, method: Method) -> Result<Vector> {
     Ok(chars(Type::Compressed, &compressed::compress(vector, 0..vector.len(), method)?))
 }
 
-pub(super) fn decompress(vector: &Vector) -> Result<Vector> {
+pub(crate) fn decompress(vector: &Vector) -> Result<Vector> {
     let bytes = bytes_of(vector);
     let mut rest = bytes.as_slice();
     let mut decoder = Decoder::new(&mut rest);

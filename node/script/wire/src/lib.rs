@@ -23,9 +23,8 @@ use std::io::BufRead;
 use tickwell_script_value::{Result, Value};
 
 use self::decode::Decoder;
-pub(crate) use self::encode::visible_rows;
-pub use self::encode::{Encoded, Options};
-pub(crate) use self::functions::register;
+pub use self::encode::{Encoded, Options, visible_rows};
+pub use self::functions::register;
 
 /// Added to the type of an array vector's values.
 const ARRAY: u8 = 64;

@@ -1,0 +1,5 @@
+//! Complex event processing.
+
+use tickwell_script_value::Library;
+
+pub fn register(_library: &mut Library) {}

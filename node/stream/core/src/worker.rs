@@ -1,0 +1,78 @@
+//! An interpreter that works in the background, as the user who created it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use tickwell_script_language::Interpreter;
+use tickwell_script_value::{Error, ErrorKind, Result};
+
+use crate::{Identity, Streams};
+
+const MAX_LOGGED_BYTES: usize = 4096;
+
+/// Cancels the work of one or more workers, for good. [`Streams::new_stop`] makes one.
+#[derive(Clone)]
+pub struct Stop(pub(crate) Arc<AtomicBool>);
+
+impl Stop {
+    pub fn set(&self) {
+        self.0.store(true, Relaxed);
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
+/// It has its creator's functions and none of its variables. What it prints goes to the node's log.
+pub struct Worker {
+    interpreter: Interpreter,
+    identity: Box<dyn Identity>,
+    stop: Stop,
+    warning: Option<String>,
+}
+
+impl Worker {
+    pub fn new(creator: &Interpreter, stop: &Stop) -> Result<Self> {
+        let mut interpreter = creator.fork();
+        let identity = Streams::of(creator).host().adopt(creator, &mut interpreter)?;
+        interpreter.set_cancel_flag(Arc::clone(&stop.0));
+        interpreter
+            .set_printer(|line| tracing::info!(text = &line[..line.floor_char_boundary(MAX_LOGGED_BYTES)], "print"));
+        Ok(Self { interpreter, identity, stop: stop.clone(), warning: None })
+    }
+
+    pub fn user(&self) -> String {
+        self.identity.user()
+    }
+
+    /// To make more workers from.
+    pub fn interpreter(&self) -> &Interpreter {
+        &self.interpreter
+    }
+
+    /// Does `work` on this thread. It obeys the worker's [`Stop`], and not the cancelling of whoever called it.
+    pub fn run<T>(&mut self, work: impl FnOnce(&mut Interpreter) -> Result<T>) -> Result<T> {
+        self.run_keyed(None, work)
+    }
+
+    /// As [`Self::run`]. All attempts that have one key store their writes to stored tables once.
+    pub fn run_keyed<T>(&mut self, key: Option<&str>, work: impl FnOnce(&mut Interpreter) -> Result<T>) -> Result<T> {
+        let (mut work, mut value) = (Some(work), None);
+        let outcome = self.identity.perform(&self.stop.0, key, &mut || {
+            value = work.take().map(|work| work(&mut self.interpreter)).transpose()?;
+            Ok(())
+        });
+        if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Internal) {
+            // A panic leaves the interpreter in the middle of its calls.
+            self.interpreter.reset();
+        }
+        self.warning = outcome?.pop().or(self.warning.take());
+        value.ok_or_else(|| Error::internal("the work did not run"))
+    }
+
+    /// The last thing that a client would have been warned of, such as rows that a stored table did not take.
+    pub fn take_warning(&mut self) -> Option<String> {
+        self.warning.take()
+    }
+}
