@@ -21,16 +21,10 @@ pub trait SqlRunner: Send + Sync {
 type Views = Arc<dyn Fn(&mut Interpreter, &str) -> Result<Option<Function>> + Send + Sync>;
 type Elsewhere = Arc<dyn Fn(&mut Interpreter, &str) -> Result<Option<Value>> + Send + Sync>;
 
-struct Shared {
-    value: Value,
-    /// Tells the value from others that had or will have its name.
-    serial: u64,
-}
-
 pub struct Environment {
     pub(crate) library: Library,
     pub(crate) sql: Arc<dyn SqlRunner>,
-    shared: RwLock<IndexMap<Arc<str>, Shared>>,
+    shared: RwLock<IndexMap<Arc<str>, Value>>,
     elsewhere: RwLock<Option<Elsewhere>>,
     views: RwLock<Option<Views>>,
     pub(crate) modules_folder: RwLock<Option<PathBuf>>,
@@ -98,17 +92,12 @@ impl Environment {
 
     /// Only this node's. See [`Interpreter::shared`].
     pub fn shared(&self, name: &str) -> Option<Value> {
-        self.shared_with_serial(name).map(|(value, _)| value)
-    }
-
-    /// The number is another once the name stands for another value.
-    pub fn shared_with_serial(&self, name: &str) -> Option<(Value, u64)> {
-        self.shared.read().get(name).map(|held| (held.value.clone(), held.serial))
+        self.shared.read().get(name).cloned()
     }
 
     /// In the order in which they were shared.
     pub fn shared_variables(&self) -> Vec<(Arc<str>, Value)> {
-        self.shared.read().iter().map(|(name, held)| (name.clone(), held.value.clone())).collect()
+        self.shared.read().iter().map(|(name, value)| (name.clone(), value.clone())).collect()
     }
 
     /// Replaces any shared variable of that name.
@@ -123,13 +112,11 @@ impl Environment {
         {
             table.set_name(name);
         }
-        let is_same = |held: &&Shared| matches!((&held.value, &value), (Value::Table(a), Value::Table(b)) if a.same(b));
-        let serial = shared.get(name).filter(is_same).map_or_else(rand::random, |held| held.serial);
-        shared.insert(name.into(), Shared { value, serial });
+        shared.insert(name.into(), value);
         Ok(())
     }
 
     pub fn unshare(&self, name: &str) -> Option<Value> {
-        self.shared.write().shift_remove(name).map(|held| held.value)
+        self.shared.write().shift_remove(name)
     }
 }

@@ -48,6 +48,19 @@ impl Library {
         self.functions.last_mut().and_then(Arc::get_mut).expect("nothing shares a function that was just made")
     }
 
+    /// Has `outer` take the calls of a function that is registered, with the body that it had until now.
+    pub fn wrap(
+        &mut self,
+        name: &str,
+        outer: impl Fn(&mut Call, &dyn Fn(&mut Call) -> Result<Value>) -> Result<Value> + Send + Sync + 'static,
+    ) {
+        let Some(function) = self.positions.get(name).map(|at| &mut self.functions[*at]) else { return };
+        let Builtin { names, params, usage, kind, body: inner, .. } = &**function;
+        let (names, params, usage, inner) = (names.clone(), params.clone(), usage.clone(), Arc::clone(inner));
+        let body: Body = Arc::new(move |call| outer(call, &*inner));
+        *function = Arc::new(Builtin { names, params, usage, kind: *kind, body, grouped: None });
+    }
+
     /// Such as `INT` or `pi`.
     pub fn add_constant(&mut self, name: &str, value: impl Into<Value>) {
         self.constants.insert(name.into(), value.into());
