@@ -86,7 +86,6 @@ impl Value {
     pub fn type_name(&self) -> String {
         let name = self.ty().name();
         match self {
-            Self::Vector(vector) if vector.flavor() == Flavor::Columnar => "ANY VECTOR".to_owned(),
             Self::Vector(vector) if vector.flavor() == Flavor::Huge => format!("HUGE {name} VECTOR"),
             Self::Vector(vector) if vector.as_ragged().is_some() => format!("FAST {name}[] VECTOR"),
             Self::Vector(_) if matches!(self.ty(), Type::String | Type::Blob | Type::Any) => format!("{name} VECTOR"),
