@@ -151,14 +151,18 @@ fn across(rows: &Vector, columns: &Value) -> Result<Value> {
     .into())
 }
 
+/// The values with nulls where the mask is not true.
+fn masked(values: &Vector, mask: &Vector) -> Vector {
+    let kept = mask.scalars().zip(0..).map(|(truth, at)| if truth.as_int() > Some(0) { at } else { NO_ROW });
+    values.take(&kept.collect::<Vec<_>>())
+}
+
 fn columns_of(matrix: &Matrix, index: &Value) -> Result<Value> {
     Ok(match (index, single(index)?) {
         (_, Some(at)) => matrix.column(at).into(),
         (Value::Matrix(mask), _) if mask.ty() == Type::Bool => {
             mask.values().check_len(matrix.values().len())?;
-            let kept =
-                mask.values().scalars().zip(0..).map(|(truth, at)| if truth.as_int() > Some(0) { at } else { NO_ROW });
-            matrix.with_values(matrix.values().take(&kept.collect::<Vec<_>>()))?.into()
+            matrix.with_values(masked(matrix.values(), mask.values()))?.into()
         }
         (Value::Matrix(_), _) => of_vector(matrix.values(), index)?,
         _ => matrix.select(None, Some(&positions(index, matrix.columns())?))?.into(),
@@ -202,10 +206,7 @@ fn of_table(table: &Table, index: &Value) -> Result<Value> {
 /// The table with nulls where a table of the same shape is false.
 fn masked_table(table: &Table, mask: &Value) -> Result<Value> {
     ops::binary(ops::Binary::Eq, mask.clone(), true.into()).and_then(|mask| {
-        crate::shape::zip(table.clone().into(), mask, |ty| ty.is_numeric(), &|column, mask| {
-            let kept = mask.scalars().zip(0..).map(|(truth, at)| if truth.as_int() > Some(0) { at } else { NO_ROW });
-            Ok(column.take(&kept.collect::<Vec<_>>()))
-        })
+        crate::shape::zip(table.clone().into(), mask, |ty| ty.is_numeric(), &|column, mask| Ok(masked(&column, &mask)))
     })
 }
 
