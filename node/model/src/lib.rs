@@ -22,6 +22,6 @@ pub use names::{DEFAULT_DATABASE, TableName};
 pub use options::{Duplicates, TableOptions};
 pub use partition::{MAX_SHARDS, PartitionMethod, Partitioning};
 pub use schema::{Alteration, Column, ColumnId, ColumnSpec, ORD_COLUMN, SEQ_COLUMN, TableSchema, TableSpec};
-pub use scheme::{DatabaseOptions, Key, Layout, Level, Retention, Rule};
+pub use scheme::{DatabaseOptions, Key, Layout, Level, Retention, Rule, murmur2};
 pub use time_range::TimeRange;
 pub use time_text::padded_time;

@@ -173,7 +173,7 @@ fn places<'a, T: Eq + std::hash::Hash>(lists: &'a [Vec<Key>], read: impl Fn(&'a 
 }
 
 /// The 32-bit MurmurHash2 with seed 0, by which DolphinDB's clients find a string's partition.
-fn murmur2(bytes: &[u8]) -> u32 {
+pub fn murmur2(bytes: &[u8]) -> u32 {
     const FACTOR: u32 = 0x5bd1_e995;
     let word = |bytes: &[u8]| bytes.iter().rev().fold(0, |word: u32, byte| word << 8 | u32::from(*byte));
     let mut hash = bytes.len() as u32;

@@ -1,6 +1,7 @@
 //! Hashes and checksums. Those of numbers are of their little-endian bytes.
 
 use md5::{Digest, Md5};
+use tickwell_model::murmur2;
 use tickwell_script_value::{
     Call, Data, Library, NULL_INT, Result, Type, Value, Vector, bail, cancel, ensure, lanes, memory, shape,
 };
@@ -119,19 +120,4 @@ fn hash_bucket(call: &mut Call) -> Result<Value> {
         }
         (ty, _) => bail!("X must be an integer, a temporal, a string or a 128-bit identifier, not {ty}"),
     })
-}
-
-/// The 32-bit MurmurHash2, with the seed 0.
-fn murmur2(bytes: &[u8]) -> u32 {
-    const MULTIPLIER: u32 = 0x5bd1_e995;
-    let (words, tail) = bytes.as_chunks::<4>();
-    let mut hash = words.iter().fold(bytes.len() as u32, |hash, word| {
-        let word = u32::from_le_bytes(*word).wrapping_mul(MULTIPLIER);
-        hash.wrapping_mul(MULTIPLIER) ^ (word ^ (word >> 24)).wrapping_mul(MULTIPLIER)
-    });
-    if !tail.is_empty() {
-        hash = (hash ^ tail.iter().rfold(0, |word, byte| (word << 8) | u32::from(*byte))).wrapping_mul(MULTIPLIER);
-    }
-    hash = (hash ^ (hash >> 13)).wrapping_mul(MULTIPLIER);
-    hash ^ (hash >> 15)
 }
