@@ -23,6 +23,8 @@ pub struct Binder<'a> {
     pub schema: &'a Schema,
     /// The names that `as` has given so far.
     pub aliases: Vec<(Text, Term)>,
+    /// Set if the terms outlive the statement, so that a call such as `now()` must be made anew each time.
+    pub lasting: bool,
 }
 
 #[derive(Clone)]
@@ -90,7 +92,7 @@ fn is_row_count(expr: &Expr) -> bool {
 
 impl<'a> Binder<'a> {
     pub fn new(schema: &'a Schema, interpreter: &'a mut Interpreter) -> Self {
-        Self { interpreter, schema, aliases: Vec::new() }
+        Self { interpreter, schema, aliases: Vec::new(), lasting: false }
     }
 
     /// Binds what must be data. A query with one column stands for that column, or for its only value.

@@ -3,6 +3,7 @@
 mod asof;
 mod functions;
 mod keys;
+mod metrics;
 mod pairs;
 mod window;
 
@@ -12,6 +13,7 @@ use tickwell_script_value::sort::{self, Key as SortKey};
 use tickwell_script_value::{Result, Text, Value, Vector, ensure, invalid};
 
 pub use self::functions::register;
+pub use self::metrics::JoinMetrics;
 use self::pairs::Pairs;
 use crate::bind::Binder;
 use crate::origin::{Origin, Request};

@@ -30,6 +30,8 @@ use tickwell_script_language::{Interpreter, SqlRunner};
 use tickwell_script_value::{Context, Library, Result, Value, cancel, memory};
 
 pub use self::builders::filters_of;
+pub use self::join::JoinMetrics;
+pub use self::offset::Offset;
 
 pub fn register(library: &mut Library) {
     HINTS.iter().for_each(|(name, flag)| library.add_constant(name, *flag));

@@ -40,6 +40,11 @@ impl Script {
         self.names == other.names && self.expr.to_string() == other.expr.to_string()
     }
 
+    /// Whether the aggregate that it names is applied within each row.
+    pub fn is_by_row(&self) -> bool {
+        self.expr.function_name() == Some("byRow")
+    }
+
     pub fn evaluate(&self, args: Vec<Value>, count: usize, interpreter: &mut Interpreter) -> Result<Value> {
         let mut run = |values: Vec<Value>| {
             interpreter.evaluate_in(&self.expr, Arc::new(Scope(self.names.iter().cloned().zip(values).collect())))
@@ -64,8 +69,10 @@ impl Binder<'_> {
         let mut script = Script { expr: Expr::Empty, names: Vec::new(), for_each_row: false, across: false };
         let (mut expr, mut args) = (expr.clone(), Vec::new());
         self.gather_inside(&mut expr, &mut script, &mut args)?;
+        let may_change = self.lasting && matches!(expr, Expr::Call(_));
         script.expr = expr;
-        self.apply(Op::Script(Arc::new(script)), args)
+        let op = Op::Script(Arc::new(script));
+        if may_change { Ok(Term::new(op, args)) } else { self.apply(op, args) }
     }
 
     fn gather(&mut self, expr: &mut Expr, script: &mut Script, args: &mut Vec<Term>) -> Result<()> {

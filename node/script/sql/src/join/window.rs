@@ -65,21 +65,23 @@ fn bind(aggregates: &[Expr], schema: &Schema, interpreter: &mut Interpreter) -> 
     let mut items = Item::bind_all(aggregates, &mut binder)?;
     let mut splitter = Splitter::new(&[], schema);
     for item in &mut items {
-        let term = match item.term.as_named_call() {
-            _ if item.term.is_row_wise() && item.term.constant().is_none() => {
-                binder.apply_named("toArray", vec![item.term.clone()])?
-            }
-            // In a window join, the last of equal extremes counts.
-            Some((function @ ("atImax" | "atImin"), args)) => {
-                let reversed = args.iter().map(|arg| binder.apply_named("reverse", vec![arg.clone()]));
-                let reversed = reversed.collect::<Result<_>>()?;
-                binder.apply_named(function, reversed)?
-            }
-            _ => item.term.clone(),
-        };
-        item.term = splitter.split(&term)?;
+        item.term = splitter.split(&over_window(&item.term, &mut binder)?)?;
     }
     Ok((items, splitter.measures))
+}
+
+/// What an item over the right rows means for a window of them: without an aggregate, it lists its values.
+pub(super) fn over_window(term: &Term, binder: &mut Binder) -> Result<Term> {
+    match term.as_named_call() {
+        _ if term.is_row_wise() && term.constant().is_none() => binder.apply_named("toArray", vec![term.clone()]),
+        // In a window join, the last of equal extremes counts.
+        Some((function @ ("atImax" | "atImin"), args)) => {
+            let reversed = args.iter().map(|arg| binder.apply_named("reverse", vec![arg.clone()]));
+            let reversed = reversed.collect::<Result<_>>()?;
+            binder.apply_named(function, reversed)
+        }
+        _ => Ok(term.clone()),
+    }
 }
 
 /// Both sides are arranged by key, so that windows which overlap follow each other.

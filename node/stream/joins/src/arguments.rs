@@ -1,0 +1,112 @@
+//! Reads the parameters that several joins have.
+
+use tickwell_script_value::{Call, Frame, Result, Table, Text, Type, Value, ensure, invalid, temporal};
+
+use crate::sides::{LEFT, RIGHT};
+
+const PARAMS: [&str; 2] = ["leftTable", "rightTable"];
+const MILLISECOND_NS: i64 = 1_000_000;
+const MONTH_NS: i64 = 31 * temporal::DAY_NS;
+const DEFAULT_DELAY_NS: u64 = 3_000_000_000;
+
+/// The two tables, and the columns by which their rows meet.
+pub struct Inputs {
+    /// Each with the name by which the script passed it.
+    pub tables: [(Text, Table); 2],
+    pub layouts: [Frame; 2],
+    pub keys: [Vec<usize>; 2],
+    /// A side without one has the system time.
+    pub times: [Option<usize>; 2],
+}
+
+impl Inputs {
+    pub fn read(call: &Call) -> Result<Self> {
+        Self::with_right(call, call.table(call.at("rightTable"))?)
+    }
+
+    pub fn with_right(call: &Call, right: Table) -> Result<Self> {
+        let label = |side: usize| call.label(call.at(PARAMS[side])).cloned().unwrap_or_default();
+        let tables = [(label(LEFT), call.table(call.at("leftTable"))?), (label(RIGHT), right)];
+        let layouts = [tables[LEFT].1.layout()?, tables[RIGHT].1.layout()?];
+        let mut inputs = Self { tables, layouts, keys: Default::default(), times: [None; 2] };
+        for (side, names) in matching_names(call)?.iter().enumerate() {
+            inputs.keys[side] = names.iter().map(|name| inputs.position(side, name)).collect::<Result<_>>()?;
+        }
+        if let Some(names) = call.optional(call.at("timeColumn"), Call::texts)? {
+            ensure!(matches!(names.len(), 1 | 2), "timeColumn must be one name, or the left and the right table's");
+            let (left, right) = (inputs.set_time(LEFT, &names[0])?, inputs.set_time(RIGHT, &names[names.len() - 1])?);
+            ensure!(left == right, "the time columns must have one type, not {left} and {right}");
+        }
+        Ok(inputs)
+    }
+
+    fn position(&self, side: usize, name: &str) -> Result<usize> {
+        self.layouts[side].position(name).map_err(|error| error.context(PARAMS[side]))
+    }
+
+    pub fn set_time(&mut self, side: usize, name: &str) -> Result<Type> {
+        let at = self.position(side, name)?;
+        let declared = self.layouts[side].columns()[at].declared();
+        let is_time = !declared.array && (declared.ty.is_temporal() || declared.ty.is_integral());
+        ensure!(is_time, "the time column '{name}' must be temporal or integral, not {declared}");
+        self.times[side] = Some(at);
+        Ok(declared.ty)
+    }
+
+    pub fn time_type(&self) -> Type {
+        self.times[LEFT].map_or(Type::Timestamp, |at| self.layouts[LEFT].columns()[at].ty())
+    }
+
+    /// The type in which each pair of matching columns is compared.
+    pub fn key_types(&self) -> Result<Vec<Type>> {
+        let common = |(left, right): (&usize, &usize)| {
+            let name = &self.layouts[LEFT].names()[*left];
+            let [left, right] = [&self.layouts[LEFT].columns()[*left], &self.layouts[RIGHT].columns()[*right]];
+            let common = left.ty().common(right.ty()).filter(|_| left.is_flat() && right.is_flat());
+            // A SYMBOL stays one, so that the output's keys need no hashing.
+            common.map(|ty| if ty.is_text() { left.ty() } else { ty }).ok_or_else(|| {
+                invalid!("the matching column '{name}' cannot compare {} with {}", left.declared(), right.declared())
+            })
+        };
+        self.keys[LEFT].iter().zip(&self.keys[RIGHT]).map(common).collect()
+    }
+
+    /// Integers count as milliseconds.
+    fn step_ns(&self) -> i64 {
+        let ty = self.time_type();
+        temporal::unit_ns(ty).unwrap_or(if ty == Type::Month { MONTH_NS } else { MILLISECOND_NS })
+    }
+
+    /// About how long so many steps of the time column take.
+    pub fn milliseconds(&self, steps: i64) -> i64 {
+        i64::try_from(i128::from(steps) * i128::from(self.step_ns()) / i128::from(MILLISECOND_NS)).unwrap_or(i64::MAX)
+    }
+
+    /// Of `maxDelayedTime`, in steps of the time column.
+    pub fn default_delay(&self) -> i64 {
+        DEFAULT_DELAY_NS.div_ceil(self.step_ns().unsigned_abs()) as i64
+    }
+}
+
+fn matching_names(call: &Call) -> Result<[Vec<Text>; 2]> {
+    let at = call.at("matchingColumn");
+    let names = |value: &Value| Some(value.to_vector().ok()?.texts().ok()?.into_owned());
+    let both = match call.arg(at).as_tuple() {
+        Some([left, right]) => names(left).zip(names(right)),
+        _ => names(call.arg(at)).map(|names| (names.clone(), names)),
+    };
+    let both = both.filter(|(left, right)| call.given(at) && !left.is_empty() && left.len() == right.len());
+    both.map(Into::into).ok_or_else(|| call.wrong(at, "names of columns, or a tuple of as many left as right ones"))
+}
+
+/// An optional integer above 0.
+pub fn positive(call: &Call, name: &str) -> Result<Option<i64>> {
+    let read = |call: &Call, at: usize| {
+        call.int(at).ok().filter(|number| *number > 0).ok_or_else(|| call.wrong(at, "a positive integer"))
+    };
+    call.optional(call.at(name), read)
+}
+
+pub fn flag(call: &Call, name: &str) -> Result<bool> {
+    call.flag(call.at(name), false)
+}
