@@ -176,6 +176,9 @@ pub fn insert(table: &Expr, columns: &[Arc<str>], rows: &Inserted, interpreter: 
     let listed = if columns.is_empty() { layout.clone() } else { layout.select(&positions)? };
     let mut given = listed.clone();
     match rows {
+        Inserted::Table(rows) if columns.is_empty() => {
+            return table.append(&table_of(rows, interpreter)?.frame()?).map(drop);
+        }
         Inserted::Table(rows) => given = listed.conform(table_of(rows, interpreter)?.frame()?.columns())?,
         Inserted::Values(rows) => {
             for row in rows {
@@ -186,7 +189,10 @@ pub fn insert(table: &Expr, columns: &[Arc<str>], rows: &Inserted, interpreter: 
                 if let ([single], 2..) = (&values[..], listed.columns().len()) {
                     values = single.as_tuple().map_or(values.clone(), <[Value]>::to_vec);
                 }
-                given.append(&listed.conform_values(&values)?)?;
+                given.append(&match columns {
+                    [] => table.conform_values(&layout, &values)?,
+                    _ => listed.conform_values(&values)?,
+                })?;
             }
         }
     }

@@ -46,7 +46,7 @@ pub use ops::register;
 pub use scalar::Scalar;
 pub use set::Set;
 pub use symbols::Symbols;
-pub use table::{Table, TableKind, source};
+pub use table::{Table, TableKind, WeakTable, published, source};
 pub use tickwell_model::{Error, ErrorKind, Result, names::suggestion};
 pub use types::{Category, Declared, Form, Type};
 pub use value::{Object, Value};

@@ -36,9 +36,9 @@ pub fn insert(table: &Table, values: &[Value]) -> Result<usize> {
             let layout = table.layout()?;
             match values {
                 [Value::Vector(row)] if layout.names().len() > 1 || (row.len() == 1 && row.ty() == Type::Any) => {
-                    layout.conform_values(&row.iter().collect::<Vec<_>>())?
+                    table.conform_values(&layout, &row.iter().collect::<Vec<_>>())?
                 }
-                _ => layout.conform_values(values)?,
+                _ => table.conform_values(&layout, values)?,
             }
         }
     };

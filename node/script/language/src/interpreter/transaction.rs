@@ -3,7 +3,7 @@
 //! Other sessions see nothing before that and wait for nothing. If one has changed a table meanwhile, the transaction
 //! fails, so no write is ever lost.
 
-use tickwell_script_value::{Error, Frame, Result, Table, Value, ensure};
+use tickwell_script_value::{Error, Frame, Result, Table, TableKind, Value, ensure};
 
 use super::Interpreter;
 use super::execute::Flow;
@@ -70,6 +70,9 @@ fn commit(drafts: &[Draft]) -> Result<()> {
     let mut changed = Vec::new();
     for draft in drafts {
         let after = draft.copy.frame()?;
+        // Rows that subscribers have seen could not be taken back if a later table's commit failed.
+        let publishes = draft.table.kind() == TableKind::Stream && after.rows() > draft.before.rows();
+        ensure!(!publishes, "A transaction can't append to a stream table");
         if !same(&draft.before, &after) {
             changed.push((draft, after));
         }

@@ -34,6 +34,10 @@ impl Keys {
         &self.names
     }
 
+    pub fn latest_by(&self) -> Option<&Text> {
+        self.latest_by.as_ref()
+    }
+
     fn columns<'a>(&self, frame: &'a Frame) -> Result<Vec<&'a Vector>> {
         let missing = |name| invalid!("the key column '{name}' cannot be dropped or renamed");
         self.names.iter().map(|name| frame.column(name).map_err(|_| missing(name))).collect()
@@ -49,8 +53,8 @@ impl Keys {
         self.latest_by.as_ref().map(|name| Ok((frame.column(name)?, more.column(name)?))).transpose()
     }
 
-    /// Adds the rows whose keys are new, and those that are later than the last with their key.
-    pub fn append_new(&mut self, frame: &mut Frame, more: &Frame) -> Result<()> {
+    /// The rows of `more` whose keys are new or that are later than the last with their key, and where they would go.
+    pub fn new_rows(&self, frame: &Frame, more: &Frame) -> Result<(Vec<u32>, HashMap<Key, u32>)> {
         let (columns, times) = (self.columns(more)?, self.times(frame, more)?);
         let (mut latest, mut added) = (HashMap::<Key, u32>::new(), Vec::new());
         for row in 0..more.rows() {
@@ -67,9 +71,26 @@ impl Keys {
                 added.push(row as u32);
             }
         }
+        Ok((added, latest))
+    }
+
+    pub fn append_new(&mut self, frame: &mut Frame, more: &Frame) -> Result<()> {
+        let (added, latest) = self.new_rows(frame, more)?;
         frame.append(&more.take(&added))?;
         self.rows.extend(latest);
         Ok(())
+    }
+
+    /// Takes account of rows that were appended from `first` on. The last with each key counts.
+    pub fn index_from(&mut self, frame: &Frame, first: usize) -> Result<()> {
+        let columns = self.columns(frame)?;
+        self.rows.extend((first..frame.rows()).map(|row| (key_at(&columns, row), row as u32)));
+        Ok(())
+    }
+
+    /// Takes account of the removal of the first rows.
+    pub fn forget_first(&mut self, count: usize) {
+        self.rows.retain(|_, row| row.checked_sub(count as u32).map(|moved| *row = moved).is_some());
     }
 
     /// Adds the rows whose keys are new. The others overwrite their rows, unless they are earlier.

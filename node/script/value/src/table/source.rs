@@ -131,6 +131,16 @@ pub trait Source: Any + Send + Sync {
         Ok(0)
     }
 
+    /// The position of a column that the source fills itself, and that writers may leave out.
+    fn filled_column(&self) -> Option<usize> {
+        None
+    }
+
+    /// Whether clients are shown its rows, like those of any table in memory, rather than only its columns.
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
     /// The keys and then the aggregates, with a row for each group in rising order of the keys, or one row if there is
     /// no key. `None` leaves the work to the caller, as the answer here might differ from the built-in functions'.
     fn summarize(&self, _summary: &Summary) -> Result<Option<Vec<Vector>>> {
