@@ -11,6 +11,7 @@ use tickwell_script_value::{Groups, Result, Type, Vector, memory};
 
 use crate::input::Input;
 use crate::kernel::{Queue, Statistic};
+use crate::live::Pass;
 use crate::over::{Over, Parts, ranges};
 use crate::window::Window;
 
@@ -26,6 +27,7 @@ pub(crate) fn run<S: Statistic<Row: Input>>(statistic: S, columns: &[Vector], ov
     match over {
         Over::Each(parts) => memory::admit(parts.count(), state_bytes)?,
         Over::Running(_) | Over::Moving(_) => memory::admit(driver.len, size_of::<S::Out>())?,
+        Over::Live(..) => {}
     }
     let results = match over {
         Over::Each(parts) => driver.states(parts).into_iter().map(|state| statistic.result(state)).collect(),
@@ -43,6 +45,7 @@ pub(crate) fn run<S: Statistic<Row: Input>>(statistic: S, columns: &[Vector], ov
             memory::admit(window.longest(driver.len), state_bytes + size_of::<S::Row>())?;
             driver.slide(window)
         }
+        Over::Live(pass, window) => driver.live(pass, window),
     };
     Ok(Vector::new(ty, results))
 }
@@ -167,14 +170,23 @@ impl<S: Statistic<Row: Input>> Driver<'_, S> {
         let (mut results, mut queue) = (Vec::with_capacity(self.len), Queue::new(self.statistic));
         self.blocks(0..self.len, &mut Vec::new(), |start, block| {
             for (at, row) in (start..).zip(block) {
-                while queue.len() > at - window.start(at) {
-                    queue.remove();
-                }
-                queue.add(*row);
-                results.push(queue.result());
+                results.push(queue.slide(*row, window.size(at)));
             }
         });
         results
+    }
+
+    fn live(&self, pass: &Pass, window: Option<&Window>) -> Vec<S::Out> {
+        let (statistic, mut buffer) = (self.statistic, Vec::new());
+        let rows = S::Row::read(self.columns, 0..self.len, &mut buffer).iter();
+        match window {
+            Some(window) => pass
+                .scan(Queue::new(statistic), rows.enumerate(), |queue, (at, row)| queue.slide(*row, window.size(at))),
+            None => pass.scan(S::State::default(), rows, |state, row| {
+                *state = statistic.add(*state, *row);
+                statistic.result(*state)
+            }),
+        }
     }
 
     /// What [`Self::slide`] gives from the row `start` on. A queue of `width` rows turns over at each multiple of its

@@ -4,7 +4,7 @@ mod members;
 mod options;
 mod top;
 
-use tickwell_script_value::{Call, Groups, Library, Result, Value, Vector, ensure};
+use tickwell_script_value::{Call, Groups, Result, Value, Vector, ensure};
 
 use members::{Family, MEMBERS, Member};
 pub(crate) use options::interpolation;
@@ -13,12 +13,13 @@ pub(crate) use top::{Leaders, TopTies};
 
 use crate::forms::{self, NUMERIC, along, lead};
 use crate::kernel::Pick;
+use crate::live::{Catalog, Walk};
 use crate::over::{Over, Parts};
 use crate::stat::Stat;
 use crate::window::Window;
 use crate::{rows, weighted};
 
-pub(crate) fn register(library: &mut Library) {
+pub(crate) fn register(catalog: &mut Catalog) {
     for member in MEMBERS {
         for family in member.families {
             let signature = signature(member, *family);
@@ -26,19 +27,22 @@ pub(crate) fn register(library: &mut Library) {
             match family {
                 Family::Aggregate => {
                     let grouped = function.clone();
-                    library
-                        .add(&signature, move |call| function.aggregate(call))
-                        .grouped(move |a, g| grouped.grouped(a, g))
+                    let aggregate = catalog.library.add(&signature, move |call| function.aggregate(call));
+                    aggregate.grouped(move |a, g| grouped.grouped(a, g));
                 }
-                Family::Moving => library.add(&signature, move |call| function.moving(call)).sequence(),
-                Family::Timed => library.add(&signature, move |call| function.timed(call)).sequence(),
-                Family::Running => library.add(&signature, move |call| function.running(call)).sequence(),
-                Family::Row => library.add(&signature, move |call| function.row(call)).elementwise(),
-                Family::RowRunning => library.add(&signature, move |call| function.row_running(call)).elementwise(),
+                Family::Moving => catalog.add(&signature, move |call, walk| function.moving(call, walk)),
+                Family::Timed => catalog.add(&signature, move |call, walk| function.timed(call, walk)),
+                Family::Running => catalog.add(&signature, move |call, walk| function.running(call, walk)),
+                Family::Row => {
+                    catalog.library.add(&signature, move |call| function.row(call)).elementwise();
+                }
+                Family::RowRunning => {
+                    catalog.library.add(&signature, move |call| function.row_running(call)).elementwise();
+                }
                 Family::MovingTop | Family::TimedTop | Family::RunningTop => {
-                    library.add(&signature, move |call| function.top(call)).sequence()
+                    catalog.add(&signature, move |call, walk| function.top(call, walk));
                 }
-            };
+            }
         }
     }
 }
@@ -97,37 +101,37 @@ impl Generated {
         grouped(&self.stat(args)?, data, groups)
     }
 
-    fn moving(&self, call: &mut Call) -> Result<Value> {
+    fn moving(&self, call: &mut Call, walk: Walk) -> Result<Value> {
         let (stat, data, at) = (self.stat(call.args)?, self.data(call)?, self.params.position("window"));
         if let (Stat::Mean, Some(weights)) = (&stat, call.arg(at).as_vector()) {
-            return weighted::moving_average(&data[0], weights);
+            return weighted::moving_average(&data[0], weights, walk);
         }
         let window = Window::of_data(call, lead(&data), at)?;
         let least = min_periods(call, self.params.position("minPeriods"), &window)?;
         let least = least.or(matches!(stat, Stat::Count).then_some(1));
         let applies = if let Stat::Picked(..) = stat { stat.applies() } else { NUMERIC };
         along(&data, applies, &mut |columns| {
-            window.require(least, columns, stat.compute(columns, Over::Moving(&window))?)
+            window.require(least, columns, stat.compute(columns, walk.moving(&window))?, walk)
         })
     }
 
-    fn time_window(&self, call: &mut Call) -> Result<(Window, usize)> {
+    fn time_window(&self, call: &mut Call, walk: Walk) -> Result<(Window, usize)> {
         let times = call.vector(0)?;
-        Ok((Window::of_times(call, &times, self.params.position("window"), false)?, times.len()))
+        Ok((Window::of_times(call, &times, self.params.position("window"), false, walk)?, times.len()))
     }
 
-    fn timed(&self, call: &mut Call) -> Result<Value> {
-        let (stat, data, (window, len)) = (self.stat(call.args)?, self.data(call)?, self.time_window(call)?);
+    fn timed(&self, call: &mut Call, walk: Walk) -> Result<Value> {
+        let (stat, data, (window, len)) = (self.stat(call.args)?, self.data(call)?, self.time_window(call, walk)?);
         along(&data, NUMERIC, &mut |columns| {
             columns[0].check_len(len)?;
-            stat.compute(columns, Over::Moving(&window))
+            stat.compute(columns, walk.moving(&window))
         })
     }
 
-    fn running(&self, call: &mut Call) -> Result<Value> {
+    fn running(&self, call: &mut Call, walk: Walk) -> Result<Value> {
         let stat = self.stat(call.args)?;
         let applies = if let Stat::Picked(..) = stat { stat.applies() } else { NUMERIC };
-        along(&self.data(call)?, applies, &mut |columns| stat.compute(columns, Over::Running(Parts::Whole)))
+        along(&self.data(call)?, applies, &mut |columns| stat.compute(columns, walk.running()))
     }
 
     fn row(&self, call: &mut Call) -> Result<Value> {

@@ -77,7 +77,7 @@ pub(crate) fn is_valid(x: f64) -> bool {
     x != NULL_REAL && !x.is_nan()
 }
 
-fn has_number_buffer(vector: &Vector) -> bool {
+pub(crate) fn has_number_buffer(vector: &Vector) -> bool {
     matches!(vector.data(), Data::I8(_) | Data::I16(_) | Data::I32(_) | Data::I64(_) | Data::F32(_) | Data::F64(_))
 }
 

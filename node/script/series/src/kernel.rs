@@ -10,6 +10,7 @@ mod moments;
 mod queue;
 mod smoothing;
 mod sorted;
+mod stored;
 mod sums;
 
 use multiversion::multiversion;
@@ -21,12 +22,14 @@ pub use moments::{Shape, Spread};
 pub use queue::Queue;
 pub use smoothing::{Decay, Ema, Ewm};
 pub use sorted::{Interpolation, Quantile, Sorted};
+pub use stored::{Record, Stored};
+pub(crate) use stored::{mismatch, save_all, stored};
 pub use sums::{Count, Mean, Power, Product, Streak, Sum, Total};
 
 /// Rows are plain numbers, with the language's null sentinels. The default state is that of no rows.
-pub trait Statistic: Copy + Send + Sync {
-    type Row: Copy + Send + Sync;
-    type State: Copy + Default + Send + Sync;
+pub trait Statistic: Copy + Send + Sync + 'static {
+    type Row: Stored + Copy + Default + Sync;
+    type State: Stored + Copy + Default + Sync;
     type Out: Element + Copy + Default;
 
     /// Whether the order of the rows matters.

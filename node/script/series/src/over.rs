@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use tickwell_script_value::{Groups, Partition};
 
+use crate::live::{Pass, Walk};
 use crate::window::Window;
 
 /// A division of a vector's rows.
@@ -26,6 +27,18 @@ pub(crate) enum Over<'a> {
     Running(Parts<'a>),
     /// For each row, the window that ends at it.
     Moving(&'a Window),
+    /// As `Moving`, or with no window as `Running`, for each key of a stream.
+    Live(&'a Pass<'a>, Option<&'a Window>),
+}
+
+impl<'a> Over<'a> {
+    pub fn is_moving(self) -> bool {
+        matches!(self, Self::Moving(_) | Self::Live(_, Some(_)))
+    }
+
+    pub fn walk(self) -> Walk<'a> {
+        if let Self::Live(pass, _) = self { Walk::Live(pass) } else { Walk::Whole }
+    }
 }
 
 impl Parts<'_> {

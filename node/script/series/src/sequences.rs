@@ -5,11 +5,11 @@ mod recursive;
 mod shifts;
 mod turns;
 
-use tickwell_script_value::Library;
+use crate::live::Catalog;
 
-pub(crate) fn register(library: &mut Library) {
-    contents::register(library);
-    recursive::register(library);
-    shifts::register(library);
-    turns::register(library);
+pub(crate) fn register(catalog: &mut Catalog) {
+    contents::register(catalog);
+    recursive::register(catalog);
+    shifts::register(catalog);
+    turns::register(catalog);
 }

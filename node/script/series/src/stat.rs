@@ -16,6 +16,7 @@ use crate::input::{any_null, blank, keys, numbers, positions, presence};
 use crate::kernel::{
     Count, Extreme, Joint, Mean, Paired, Pick, Power, Product, Quantile, Shape, Spread, Streak, Sum, Trend,
 };
+use crate::live;
 use crate::over::{Over, Parts, range};
 
 #[derive(Clone, Debug)]
@@ -79,7 +80,7 @@ impl Stat {
             Self::Mean if x.ty().is_decimal() => decimal_mean(x, over),
             Self::Mean => run(Mean, &reals()?, over, Type::Double),
             Self::Power(power) => run(*power, &reals()?, over, Type::Double),
-            Self::Product if x.ty().is_counted() && !matches!(over, Over::Moving(_)) => {
+            Self::Product if x.ty().is_counted() && !over.is_moving() => {
                 run(Product::<i64>::default(), columns, over, Type::Long)
             }
             Self::Product => run(Product::<f64>::default(), &reals()?, over, Type::Double),
@@ -87,8 +88,9 @@ impl Stat {
             Self::Min => extreme::<false>(x, over),
             Self::Picked(pick, except) => {
                 let candidates = except.as_ref().map_or(Ok(x.clone()), |except| without(x, except))?;
-                Ok(columns[columns.len() - 1].take(&picked_rows(*pick, &candidates, over)?))
+                picked(*pick, &candidates, &columns[columns.len() - 1], over)
             }
+            Self::Position(pick) if let Over::Live(pass, window) = over => live::position(pass, *pick, x, window),
             Self::Position(pick) => Ok(Vector::from_rows(&places(picked_rows(*pick, x, over)?, over))),
             Self::Spread(spread) => run(*spread, &reals()?, over, Type::Double),
             Self::Shape(shape) => run(*shape, &reals()?, over, Type::Double),
@@ -132,7 +134,11 @@ fn total(x: &Vector, over: Over, streak: Option<bool>) -> Result<Vector> {
 
 /// Sums the digits exactly, and only then divides.
 fn decimal_mean(x: &Vector, over: Over) -> Result<Vector> {
-    let Ok(sums) = total(x, over, None) else { return run(Mean, &[numbers(x)?], over, Type::Double) };
+    let sums = match total(x, over, None) {
+        // A stream has kept only the digits' sums, and cannot start again.
+        Err(_) if !matches!(over, Over::Live(..)) => return run(Mean, &[numbers(x)?], over, Type::Double),
+        sums => sums?,
+    };
     let counts = run(Count, &[presence(x)], over, Type::Int)?;
     Ok(Vector::from_reals(sums.reals()?.iter().zip(&*counts.reals()?).map(|(sum, count)| sum / count).collect()))
 }
@@ -143,7 +149,7 @@ fn extreme<const MAX: bool>(x: &Vector, over: Over) -> Result<Vector> {
         Data::I32(_) => run(Extreme::<i32, MAX>::default(), columns, over, x.ty()),
         Data::I64(_) => run(Extreme::<i64, MAX>::default(), columns, over, x.ty()),
         Data::F32(_) | Data::F64(_) => run(Extreme::<f64, MAX>::default(), columns, over, Type::Double)?.cast(x.ty()),
-        _ => Ok(x.take(&picked_rows(if MAX { Pick::FirstMax } else { Pick::FirstMin }, x, over)?)),
+        _ => picked(if MAX { Pick::FirstMax } else { Pick::FirstMin }, x, x, over),
     }
 }
 
@@ -152,6 +158,15 @@ fn without(x: &Vector, value: &Scalar) -> Result<Vector> {
     let comparable = x.ty().common(value.ty()).is_some() || x.ty().is_counted() && value.ty().is_integral();
     tickwell_script_value::ensure!(comparable, "cannot compare {} with {}", x.ty(), value.ty());
     blank(x.clone(), (0..x.len()).filter(|row| x.scalar(*row).compare(value).is_eq()))
+}
+
+/// `values` in the rows that are picked by `x`.
+fn picked(pick: Pick, x: &Vector, values: &Vector, over: Over) -> Result<Vector> {
+    match over {
+        // The families that run live have one series, which is `x` wherever a row can be picked.
+        Over::Live(pass, window) => live::picked(pass, pick, x, window),
+        _ => Ok(values.take(&picked_rows(pick, x, over)?)),
+    }
 }
 
 /// [`NO_ROW`] where there is none to pick.

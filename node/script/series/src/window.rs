@@ -1,25 +1,34 @@
 //! Where each row's window starts, by a count of rows or by a length of time.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 
 use tickwell_script_value::{Call, Duration, NULL_INT, Result, Type, Unit, Value, Vector, bail, ensure, temporal};
 
-use crate::input::{any_null, blank};
+use crate::input::{any_null, blank, positions};
+use crate::live::{Pass, Walk};
+use crate::stat::Stat;
 
 #[derive(Clone)]
 pub(crate) enum Window {
     /// At least 1.
     Rows(usize),
-    /// The first row of each row's window. They never fall, nor pass the row itself.
-    Starts(Vec<u32>),
+    /// The rows in each row's window: at least 1, and at most one more than in the window before.
+    Sizes(Vec<u32>),
 }
 
 impl Window {
     #[inline]
     pub fn start(&self, row: usize) -> usize {
+        (row + 1).saturating_sub(self.size(row))
+    }
+
+    /// The rows in a row's window, once the series has that many.
+    #[inline]
+    pub fn size(&self, row: usize) -> usize {
         match self {
-            Self::Rows(width) => (row + 1).saturating_sub(*width),
-            Self::Starts(starts) => starts[row] as usize,
+            Self::Rows(width) => *width,
+            Self::Sizes(sizes) => sizes[row] as usize,
         }
     }
 
@@ -27,14 +36,14 @@ impl Window {
     pub fn longest(&self, len: usize) -> usize {
         match self {
             Self::Rows(width) => len.min(*width),
-            Self::Starts(_) => (0..len).map(|row| row + 1 - self.start(row)).max().unwrap_or(0),
+            Self::Sizes(sizes) => sizes.iter().max().map_or(0, |size| *size as usize),
         }
     }
 
     /// The window of an `m` function: one of time if `data` is indexed by times or integers.
     pub fn of_data(call: &mut Call, data: &Value, at: usize) -> Result<Self> {
         if let Some(times) = index_of(data) {
-            return Self::of_times(call, &times, at, false);
+            return Self::of_times(call, &times, at, false, Walk::Whole);
         }
         let needs_index = call.arg(at).ty() == Type::Duration;
         ensure!(!needs_index, "a window of time needs an indexed series or an indexed matrix, or a tm function");
@@ -42,22 +51,24 @@ impl Window {
     }
 
     /// The rows later than the argument's length of time before each row; if `closed`, also those at that very time.
-    pub fn of_times(call: &mut Call, times: &Vector, at: usize, closed: bool) -> Result<Self> {
-        let back = Lookback::new(call, times, at)?;
+    pub fn of_times(call: &mut Call, times: &Vector, at: usize, closed: bool, walk: Walk) -> Result<Self> {
+        let back = Lookback::new(call, times, at, walk)?;
         ensure!(back.is_forward(), "window must be positive");
-        let mut start = 0;
-        let starts = (0..back.times.len()).map(|row| {
+        Ok(Self::Sizes(walk.scan(VecDeque::new(), back.times.iter().enumerate(), |recent, (row, time)| {
             let (edge, exact) = back.edge(row);
-            while start < row && (back.times[start] < edge || back.times[start] == edge && !(closed && exact)) {
-                start += 1;
+            while recent.front().is_some_and(|first| *first < edge || *first == edge && !(closed && exact)) {
+                recent.pop_front();
             }
-            start as u32
-        });
-        Ok(Self::Starts(starts.collect()))
+            recent.push_back(*time);
+            recent.len() as u32
+        })))
     }
 
     /// Blanks the results of windows with fewer than `least` complete rows, or by default of those not yet full.
-    pub fn require(&self, least: Option<usize>, columns: &[Vector], results: Vector) -> Result<Vector> {
+    pub fn require(&self, least: Option<usize>, columns: &[Vector], results: Vector, walk: Walk) -> Result<Vector> {
+        if let Walk::Live(pass) = walk {
+            return blank(results, positions(&self.lacking(least, columns, pass)?));
+        }
         let len = results.len();
         match (self, least) {
             (Self::Rows(width), None) => blank(results, 0..len.min(width - 1)),
@@ -76,6 +87,18 @@ impl Window {
                 blank(results, sparse)
             }
         }
+    }
+
+    /// The rows that [`Self::require`] blanks in a stream.
+    fn lacking(&self, least: Option<usize>, columns: &[Vector], pass: &Pass) -> Result<Vec<bool>> {
+        Ok(match (self, least) {
+            (Self::Rows(width), None) => pass.counts().iter().map(|count| count < width).collect(),
+            (_, None | Some(..=1)) => Vec::new(),
+            (_, Some(least)) => {
+                let counts = Stat::Context(&Stat::Count).compute(columns, Walk::Live(pass).moving(self))?;
+                counts.ints()?.iter().map(|count| *count < least as i64).collect()
+            }
+        })
     }
 }
 
@@ -104,8 +127,8 @@ enum Distance {
 }
 
 impl<'a> Lookback<'a> {
-    pub fn new(call: &mut Call, times: &'a Vector, at: usize) -> Result<Self> {
-        let (ty, values) = (times.ty(), ordered_times(times)?);
+    pub fn new(call: &mut Call, times: &'a Vector, at: usize, walk: Walk) -> Result<Self> {
+        let (ty, values) = (times.ty(), ordered_times(times, walk)?);
         let Some(duration) = call.arg(at).as_scalar().and_then(|scalar| scalar.as_duration()) else {
             let count = call.int(at).map_err(|_| call.wrong(at, "an integer or a duration"))?;
             return Ok(Self { times: values, distance: Distance::Steps { steps: count, exact: true }, count });
@@ -130,17 +153,23 @@ impl<'a> Lookback<'a> {
         Ok(Self { times: values, distance, count: duration.count.into() })
     }
 
-    fn is_forward(&self) -> bool {
+    pub fn is_forward(&self) -> bool {
         self.count > 0
     }
 
     /// The latest time that is at least the distance before a row, and whether it is just that far.
     #[inline]
-    fn edge(&self, row: usize) -> (i64, bool) {
+    pub fn edge(&self, row: usize) -> (i64, bool) {
         match &self.distance {
             Distance::Steps { steps, exact } => (self.times[row].saturating_sub(*steps), *exact),
             Distance::Edges(edges) => (edges[row], true),
         }
+    }
+
+    /// How far an edge can lie before that of an earlier row, in times of the type `ty`: see [`Self::passed`].
+    pub fn slack(&self, ty: Type) -> i64 {
+        let day = temporal::unit_ns(ty).map_or(0, |unit| temporal::DAY_NS / unit);
+        if let Distance::Edges(_) = self.distance { day } else { 0 }
     }
 
     /// For each row, how many rows lie at least the distance before it.
@@ -156,9 +185,13 @@ impl<'a> Lookback<'a> {
     }
 }
 
-pub(crate) fn ordered_times(times: &Vector) -> Result<Cow<'_, [i64]>> {
+/// A live pass has only rows that are in order within their key.
+pub(crate) fn ordered_times<'a>(times: &'a Vector, walk: Walk) -> Result<Cow<'a, [i64]>> {
     ensure!(times.is_empty() || times.ty().is_counted(), "the times must be temporal or integers, not {}", times.ty());
     let values = times.ints()?;
+    if let Walk::Live(_) = walk {
+        return Ok(values);
+    }
     if let Some(row) = values.windows(2).position(|pair| pair[0] > pair[1]) {
         bail!("the times must be in order and not null, but row {} is before row {row}", row + 1);
     }

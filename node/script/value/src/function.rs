@@ -104,6 +104,17 @@ impl Builtin {
         self.call(&mut Detached, args, &[])
     }
 
+    /// Runs another body on this function's arguments, as a stream's form of the function does.
+    pub fn call_as<T>(
+        &self,
+        context: &mut dyn Context,
+        args: &mut [Value],
+        body: impl FnOnce(&mut Call) -> Result<T>,
+    ) -> Result<T> {
+        self.check_arguments(args)?;
+        body(&mut Call { context, args, labels: &[], builtin: self }).map_err(|error| error.context(self.name()))
+    }
+
     fn check_arguments(&self, args: &[Value]) -> Result<()> {
         let (most, variadic) = (self.params.len(), self.params.iter().any(|param| param.variadic));
         ensure!(variadic || args.len() <= most, "{} takes at most {most} arguments, not {}", self.usage, args.len());

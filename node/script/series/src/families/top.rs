@@ -1,11 +1,12 @@
 //! The `TopN` functions: a statistic of those rows of each window that come first by another series.
 
 use tickwell_script_value::parallel::CHUNK;
-use tickwell_script_value::{Call, NULL_INT, Result, Value, Vector, cancel, ensure, memory, sort};
+use tickwell_script_value::{Call, NULL_INT, Result, Type, Value, Vector, cancel, ensure, memory, sort};
 
 use super::Generated;
 use crate::forms::{NUMERIC, along};
 use crate::kernel::Sorted;
+use crate::live::{Held, Pass, Walk};
 use crate::over::{Over, Parts};
 use crate::stat::Stat;
 use crate::window::{Window, positive};
@@ -39,11 +40,15 @@ pub(crate) struct Leaders {
     cut: Option<((i64, u32), usize)>,
 }
 
+/// Keys that rise in the wanted order. A null stays one.
+fn directed(keys: &[i64], ascending: bool) -> Vec<i64> {
+    keys.iter().map(|key| if ascending { *key } else { key.wrapping_neg() }).collect()
+}
+
 impl Leaders {
     pub fn new(by: &Vector, ascending: bool, ties: TopTies) -> Result<Self> {
         memory::admit(by.len(), 24)?;
-        let directed = |key: &i64| if ascending { *key } else { key.wrapping_neg() };
-        let keys = sort::ordinals(by)?.iter().map(directed).collect();
+        let keys = directed(&sort::ordinals(by)?, ascending);
         Ok(Self { keys, ties, sorted: Sorted::default(), start: 0, cut: None })
     }
 
@@ -78,6 +83,13 @@ impl Leaders {
     }
 }
 
+/// The statistic of each set of rows, which it leaves empty.
+fn of_sets(stat: &Stat, columns: &[Vector], rows: &mut Vec<u32>, ends: &mut Vec<usize>) -> Result<Vector> {
+    let picked: Vec<Vector> = columns.iter().map(|column| column.take(rows)).collect();
+    rows.clear();
+    stat.compute(&picked, Over::Each(Parts::Segments(&std::mem::take(ends))))
+}
+
 /// Takes the statistic anew whenever the leading rows change, for a batch of such sets at a time.
 fn of_leaders(
     stat: &Stat,
@@ -90,10 +102,7 @@ fn of_leaders(
     let (mut rows, mut ends, mut batches) = (Vec::new(), Vec::new(), Vec::new());
     let (mut sets, mut set_of_row) = (0, Vec::with_capacity(len));
     let mut finish_batch = |rows: &mut Vec<u32>, ends: &mut Vec<usize>| {
-        let picked: Vec<Vector> = columns.iter().map(|column| column.take(rows)).collect();
-        batches.push(stat.compute(&picked, Over::Each(Parts::Segments(ends)))?);
-        rows.clear();
-        ends.clear();
+        batches.push(of_sets(stat, columns, rows, ends)?);
         cancel::check()
     };
     for row in 0..len {
@@ -112,14 +121,53 @@ fn of_leaders(
     Ok(Vector::concat(&batches)?.take(&set_of_row))
 }
 
+/// As [`of_leaders`]. The last column has the keys, in whose order each tail is kept.
+fn of_live_leaders(
+    pass: &Pass,
+    stat: &Stat,
+    columns: &[Vector],
+    window: &Window,
+    ties: TopTies,
+    top: &dyn Fn(usize) -> usize,
+) -> Result<Vector> {
+    let (mut rows, mut ends, mut batches) = (Vec::new(), Vec::new(), Vec::new());
+    let mut finish_batch = |rows: &mut Vec<u32>, ends: &mut Vec<usize>, pool: &[Vector]| {
+        batches.push(of_sets(stat, &pool[..pool.len() - 1], rows, ends)?);
+        cancel::check()
+    };
+    let pool = pass.tails(columns, |tail, at, pool| {
+        let keys = pool[pool.len() - 1].as_slice::<i64>().unwrap_or_default();
+        let (key, size) = (|held: &Held| keys[held.row as usize], window.size(at));
+        if let Some(new) = tail.held.pop_back().filter(|new| key(new) != NULL_INT) {
+            let is_ahead = |held: &Held| key(held) < key(&new) || key(held) == key(&new) && ties != TopTies::Latest;
+            tail.held.insert(tail.held.partition_point(is_ahead), new);
+        }
+        let (start, wanted) = (tail.start(size), top(size.min(tail.seen)));
+        tail.held.retain(|held| held.number >= start);
+        let count = match tail.held.get(wanted - 1).filter(|_| ties == TopTies::All) {
+            Some(last) => tail.held.partition_point(|held| key(held) <= key(last)),
+            None => wanted,
+        };
+        // Where no row ever leaves, one that does not lead now never will.
+        if size == usize::MAX {
+            tail.held.truncate(count);
+        }
+        rows.extend(tail.rows().take(count));
+        ends.push(rows.len());
+        if rows.len() >= CHUNK { finish_batch(&mut rows, &mut ends, pool) } else { Ok(()) }
+    })?;
+    finish_batch(&mut rows, &mut ends, &pool)?;
+    Vector::concat(&batches)
+}
+
 impl Generated {
-    pub(super) fn top(&self, call: &mut Call) -> Result<Value> {
+    pub(super) fn top(&self, call: &mut Call, walk: Walk) -> Result<Value> {
         let at = |name| self.params.position(name);
         let (stat, mut data) = (self.stat(call.args)?, self.data(call)?);
         data.push(call.arg(at("S")).clone());
         let (timed, moving) = (at("T") == 0, at("T") != 0 && at("window") != usize::MAX);
         let (window, len) = match () {
-            () if timed => self.time_window(call).map(|(window, len)| (window, Some(len)))?,
+            () if timed => self.time_window(call, walk).map(|(window, len)| (window, Some(len)))?,
             () if moving => (Window::Rows(positive(call, at("window"))?), None),
             () => (Window::Rows(usize::MAX), None),
         };
@@ -135,7 +183,13 @@ impl Generated {
         along(&data, NUMERIC, &mut |columns| {
             let (columns, by) = columns.split_at(columns.len() - 1);
             len.map_or(Ok(()), |len| by[0].check_len(len))?;
-            of_leaders(&stat, columns, &window, Leaders::new(&by[0], ascending, ties)?, &top)
+            match walk {
+                Walk::Whole => of_leaders(&stat, columns, &window, Leaders::new(&by[0], ascending, ties)?, &top),
+                Walk::Live(pass) => {
+                    let keys = Vector::new(Type::Long, directed(&walk.ordinals(&by[0])?, ascending));
+                    of_live_leaders(pass, &stat, &[columns, &[keys]].concat(), &window, ties, &top)
+                }
+            }
         })
     }
 }

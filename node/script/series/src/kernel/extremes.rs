@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use tickwell_script_value::{NULL_INT, Number};
 
-use super::{Statistic, fold_lanes};
+use super::{Statistic, Stored, fold_lanes, stored};
 
 /// The largest value if `MAX`, and otherwise the smallest.
 #[derive(Clone, Copy, Debug, Default)]
@@ -14,6 +14,8 @@ pub struct Extreme<T, const MAX: bool>(PhantomData<T>);
 #[derive(Clone, Copy, Debug)]
 pub struct Best<T>(T);
 
+stored!([T: Stored] Best<T>: 0);
+
 impl<T: Number> Default for Best<T> {
     fn default() -> Self {
         Self(T::NULL)
@@ -21,7 +23,7 @@ impl<T: Number> Default for Best<T> {
 }
 
 /// Numbers whose order can be turned round while the null stays below them, so that a minimum is a maximum.
-pub trait Reversible: Number {
+pub trait Reversible: Number + Stored {
     fn reversed(self) -> Self;
 }
 
@@ -89,6 +91,8 @@ pub struct Keyed {
     pub key: i64,
     pub row: i32,
 }
+
+stored!([] Keyed: key, row);
 
 /// Chooses a row, and gives its position or -1. Only `First` and `Last` choose a null.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use tickwell_script_value::NULL_REAL;
 
 use super::moments::RECENTRE_ROWS;
-use super::{Statistic, not_negative, real_if};
+use super::{Statistic, not_negative, real_if, stored};
 
 /// A series of less variance is constant, and has no correlation.
 const MIN_CORRELATED_VARIANCE: f64 = 1e-12;
@@ -17,6 +17,8 @@ pub struct CoMoments {
     squares: [f64; 2],
     products: f64,
 }
+
+stored!([] CoMoments: count, origin, sums, squares, products);
 
 impl CoMoments {
     #[inline]

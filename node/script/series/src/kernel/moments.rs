@@ -5,7 +5,7 @@
 
 use tickwell_script_value::NULL_REAL;
 
-use super::{Statistic, count_valid, not_negative, real_if, sum_of};
+use super::{Statistic, count_valid, not_negative, real_if, stored, sum_of};
 
 /// An origin that is an outlier costs a factor of the count in precision, so this often it moves to the mean.
 pub(super) const RECENTRE_ROWS: i64 = 1024;
@@ -17,6 +17,8 @@ pub struct Moments<const N: usize> {
     origin: f64,
     sums: [f64; N],
 }
+
+stored!([const N: usize] Moments<N>: count, origin, sums);
 
 impl<const N: usize> Default for Moments<N> {
     fn default() -> Self {

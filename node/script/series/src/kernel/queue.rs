@@ -1,6 +1,6 @@
 //! A sliding window over any [`Statistic`], in constant amortised time a row.
 
-use super::Statistic;
+use super::{Statistic, stored};
 
 /// Rows enter at the back and leave at the front. Remove the rows that have expired before adding the next.
 #[derive(Clone)]
@@ -11,6 +11,8 @@ pub struct Queue<S: Statistic> {
     newer: Vec<S::Row>,
     newer_state: S::State,
 }
+
+stored!([S: Statistic] Queue<S>: older, newer, newer_state);
 
 impl<S: Statistic> Queue<S> {
     pub fn new(statistic: S) -> Self {
@@ -43,6 +45,16 @@ impl<S: Statistic> Queue<S> {
             }
         }
         self.older.pop();
+    }
+
+    /// Adds a row to a window that then has at most `size` rows, which is at least 1, and gives its result.
+    #[inline]
+    pub fn slide(&mut self, row: S::Row, size: usize) -> S::Out {
+        while self.len() >= size {
+            self.remove();
+        }
+        self.add(row);
+        self.result()
     }
 
     #[inline]

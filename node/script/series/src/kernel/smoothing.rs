@@ -2,7 +2,7 @@
 
 use tickwell_script_value::NULL_REAL;
 
-use super::{Mean, Statistic, real_if};
+use super::{Mean, Statistic, real_if, stored};
 
 /// TA-Lib's exponential average: it starts, as their mean, once a window of rows has followed the leading nulls.
 #[derive(Clone, Copy, Debug)]
@@ -12,6 +12,8 @@ pub struct Ema {
     seed: (i64, f64),
     value: f64,
 }
+
+stored!([] Ema: rows_missing, seed, value);
 
 impl Ema {
     pub fn new(window: usize, alpha: f64) -> Self {
@@ -58,6 +60,8 @@ pub struct Ewm<const SPREAD: bool> {
     variances: [f64; 2],
     covariance: f64,
 }
+
+stored!([const SPREAD: bool] Ewm<SPREAD>: count, weight, pair_weight, origin, means, variances, covariance);
 
 impl<const SPREAD: bool> Ewm<SPREAD> {
     pub fn new(decay: Decay) -> Self {

@@ -1,8 +1,8 @@
 //! A window kept in order, for medians, percentiles and ranks.
 
-use tickwell_script_value::NULL_REAL;
+use tickwell_script_value::{NULL_REAL, Result};
 
-use super::real_if;
+use super::{Record, Stored, real_if, save_all};
 
 /// Short enough that making room in a block costs about as much as finding the place.
 const MAX_BLOCK_LEN: usize = 512;
@@ -106,6 +106,20 @@ impl<T: Copy + PartialOrd> Sorted<T> {
 
     pub fn iter(&self) -> impl Iterator<Item = T> {
         self.blocks.iter().flatten().copied()
+    }
+}
+
+impl<T: Stored + Copy + Default + PartialOrd> Stored for Sorted<T> {
+    fn save(&self, record: &mut Record) {
+        save_all(self.len, self.iter(), record);
+    }
+
+    fn load(&mut self, record: &mut Record) -> Result<()> {
+        record.read::<Vec<T>>().map(|values| values.into_iter().for_each(|value| self.add(value)))
+    }
+
+    fn heap_bytes(&self) -> usize {
+        2 * self.len * size_of::<T>() + self.blocks.len() * size_of::<(Vec<T>, usize)>()
     }
 }
 

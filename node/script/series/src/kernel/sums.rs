@@ -4,11 +4,11 @@ use std::marker::PhantomData;
 
 use tickwell_script_value::{Element, NULL_REAL};
 
-use super::{Statistic, count_valid, fold_lanes, real_if, sum_of};
+use super::{Statistic, Stored, count_valid, fold_lanes, real_if, stored, sum_of};
 
 /// What sums are kept in: `i64` wraps around, `f64` overflows to null, and `i128`, a decimal's digits, sticks at its
 /// largest value.
-pub trait Total: Element + Copy + Default + PartialOrd {
+pub trait Total: Element + Stored + Copy + Default + PartialOrd {
     fn plus(self, other: Self) -> Self;
 
     fn times(self, other: Self) -> Self;
@@ -238,6 +238,8 @@ pub struct Runs<T> {
     last: T,
     largest: T,
 }
+
+stored!([T: Stored] Runs<T>: broken, first, last, largest);
 
 impl<T: Total> Statistic for Streak<T> {
     type Row = T;

@@ -1,20 +1,28 @@
 //! The rows of each window themselves, rather than a statistic of them.
 
-use tickwell_script_value::{Call, Library, NO_ROW, Ragged, Result, Type, Value, Vector, cancel, ensure, memory};
+use tickwell_script_value::{Call, NO_ROW, Ragged, Result, Type, Value, Vector, cancel, ensure, memory};
 
 use crate::families::{Leaders, TopTies};
 use crate::forms::{NUMERIC, along, flat, nested_rows};
 use crate::input::any_null;
+use crate::live::{self, Catalog, Walk};
 use crate::window::{Window, positive};
 
-pub(super) fn register(library: &mut Library) {
-    library.add("movingWindowIndex(X, window, [fixed=false])", |call| indexes(counted(call)?)).sequence();
-    library.add("movingWindowData(X, window, [fixed=false])", |call| data(&call.vector(0)?, counted(call)?)).sequence();
+pub(super) fn register(catalog: &mut Catalog) {
+    catalog.add("movingWindowData(X, window, [fixed=false])", |call, walk| {
+        let (window, fixed) = counted(call)?;
+        data(&call.vector(0)?, &window, fixed, walk)
+    });
+    catalog.add("tmovingWindowData(T, X, window, [leftClosed=false])", |call, walk| {
+        let (times, values, closed) = (call.vector(0)?, call.vector(1)?, call.flag(3, false)?);
+        values.check_len(times.len())?;
+        data(&values, &Window::of_times(call, &times, 2, closed, walk)?, 0, walk)
+    });
+    let library = &mut *catalog.library;
     library
-        .add("tmovingWindowData(T, X, window, [leftClosed=false])", |call| {
-            let (times, values, closed) = (call.vector(0)?, call.vector(1)?, call.flag(3, false)?);
-            values.check_len(times.len())?;
-            data(&values, Windows::of(&Window::of_times(call, &times, 2, closed)?, times.len(), 0)?)
+        .add("movingWindowIndex(X, window, [fixed=false])", |call| {
+            let (window, fixed) = counted(call)?;
+            indexes(Windows::of(&window, call.vector(0)?.len(), fixed)?)
         })
         .sequence();
     let top = "movingTopNIndex(X, window, top, [ascending=true], [fixed=false], [tiesMethod='oldest'])";
@@ -45,9 +53,10 @@ impl Windows {
     }
 }
 
-fn counted(call: &Call) -> Result<Windows> {
+/// The window, and the length to which it is padded.
+fn counted(call: &Call) -> Result<(Window, usize)> {
     let width = positive(call, 1)?;
-    Windows::of(&Window::Rows(width), call.vector(0)?.len(), if call.flag(2, false)? { width } else { 0 })
+    Ok((Window::Rows(width), if call.flag(2, false)? { width } else { 0 }))
 }
 
 fn indexes(Windows { rows, ends }: Windows) -> Result<Value> {
@@ -55,7 +64,21 @@ fn indexes(Windows { rows, ends }: Windows) -> Result<Value> {
     Ok(Vector::from(Ragged::new(ends, Vector::new(Type::Int, indexes))?).into())
 }
 
-fn data(values: &Vector, Windows { rows, ends }: Windows) -> Result<Value> {
+fn data(values: &Vector, window: &Window, fixed: usize, walk: Walk) -> Result<Value> {
+    let Walk::Live(pass) = walk else { return gather(values, Windows::of(window, values.len(), fixed)?) };
+    let mut windows = Windows::default();
+    let pool = live::windows(pass, std::slice::from_ref(values), window, &mut |_, tail, _| {
+        let needed = windows.rows.len() + fixed.max(tail.held.len());
+        if needed > windows.rows.capacity() {
+            memory::admit(needed, 12)?;
+        }
+        windows.push(tail.rows(), fixed);
+        Ok(())
+    })?;
+    gather(&pool[0], windows)
+}
+
+fn gather(values: &Vector, Windows { rows, ends }: Windows) -> Result<Value> {
     memory::admit(rows.len(), values.bytes() / values.len().max(1))?;
     if values.is_flat() {
         return Ok(Vector::from(Ragged::new(ends, values.take(&rows))?).into());

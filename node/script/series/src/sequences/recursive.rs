@@ -1,35 +1,35 @@
 //! Series in which each value depends on those computed before it.
 
-use std::ops::Range;
+use std::collections::VecDeque;
 
 use tickwell_script_value::{
-    Call, Function, Library, NO_ROW, NULL_INT, NULL_REAL, Result, Type, Value, Vector, cancel, ensure, invalid, lanes,
+    Call, Function, NO_ROW, NULL_INT, NULL_REAL, Number, Result, Type, Value, Vector, cancel, ensure, invalid, lanes,
 };
 
 use crate::forms::{along_reals, flat, stretched};
 use crate::kernel::{Count, Mean, Queue, Statistic, Sum};
-use crate::over::{Over, Parts};
+use crate::live::{Catalog, Walk};
 use crate::stat::Stat;
 use crate::window::{Window, positive};
 
-pub(super) fn register(library: &mut Library) {
-    library.add("stateMavg(X, window)", state_average).sequence();
-    library.add("conditionalIterate(cond, trueValue, falseIterFunc)", conditional).sequence();
-    library.add("stateIterate(X, initial, initialWindow, iterateFunc, combineCoeff)", linear).sequence();
-    library.add("genericStateIterate(X, initial, window, func)", generic).sequence();
-    library.add("genericTStateIterate(T, X, initial, window, func, [leftClosed=false])", generic_by_time).sequence();
+pub(super) fn register(catalog: &mut Catalog) {
+    catalog.add("stateMavg(X, window)", state_average);
+    catalog.library.add("conditionalIterate(cond, trueValue, falseIterFunc)", conditional).sequence();
+    catalog.library.add("stateIterate(X, initial, initialWindow, iterateFunc, combineCoeff)", linear).sequence();
+    catalog.add("genericStateIterate(X, initial, window, func)", generic);
+    catalog.add("genericTStateIterate(T, X, initial, window, func, [leftClosed=false])", generic_by_time);
     let sum = "dynamicGroupCumsum(cumValue, prevCumValue, membership, prevMembership, groupCount)";
-    library.add(sum, |call| dynamic_groups(call, &call.args[..2], 2)).sequence();
+    catalog.add_several(sum, |call, walk| dynamic_groups(call, &call.args[..2], 2, walk));
     let count = "dynamicGroupCumcount(membership, prevMembership, groupCount)";
-    library.add(count, |call| dynamic_groups(call, &[1.into(), 1.into()], 0)).sequence();
+    catalog.add_several(count, |call, walk| dynamic_groups(call, &[1.into(), 1.into()], 0, walk));
 }
 
-fn state_average(call: &mut Call) -> Result<Value> {
+fn state_average(call: &mut Call, walk: Walk) -> Result<Value> {
     let width = positive(call, 1)?;
     along_reals(call.arg(0), &|values| {
         // The queue has the results before this row, and its twin counts those that are not null.
-        let (mut sum, mut count) = (Queue::new(Sum::<f64>::default()), Queue::new(Count));
-        let step = |x: &f64| {
+        let queues = (Queue::new(Sum::<f64>::default()), Queue::new(Count));
+        Ok(walk.scan(queues, values.iter(), |(sum, count), x| {
             let full = sum.len() == width - 1 && count.result() > 0;
             let state = Mean.add((count.result().into(), sum.result()), *x);
             let result = if full { Mean.result(state) } else { *x };
@@ -40,8 +40,7 @@ fn state_average(call: &mut Call) -> Result<Value> {
                 count.remove();
             }
             result
-        };
-        Ok(values.iter().map(step).collect())
+        }))
     })
 }
 
@@ -84,9 +83,16 @@ fn linear(call: &mut Call) -> Result<Value> {
     })
 }
 
-/// `X`, `initial` and `func` start at the argument `at`. `history` gives the earlier results that a row's call
-/// takes, or nothing for a row that takes its initial value.
-fn iterate(call: &mut Call, at: usize, history: &dyn Fn(usize, &Vector, &Vector) -> Option<Value>) -> Result<Value> {
+/// Given a row's position, the count of rows before it, the results in its window and its initial value, gives what
+/// the function takes first, or nothing if the initial value is the result.
+type History<'a> = &'a dyn Fn(usize, usize, &VecDeque<f64>, Value) -> Option<Value>;
+
+fn reals(values: &VecDeque<f64>) -> Value {
+    Vector::new(Type::Double, values.iter().copied().collect()).into()
+}
+
+/// `X`, `initial` and `func` start at the argument `at`. A row sees the results in the window of the row before it.
+fn iterate(call: &mut Call, at: usize, window: &Window, history: History, walk: Walk) -> Result<Value> {
     let (inputs, function) = (call.arg(at).clone(), call.function(at + 3)?);
     let inputs = match &inputs {
         Value::Vector(vector) if vector.is_empty() => &[],
@@ -95,43 +101,47 @@ fn iterate(call: &mut Call, at: usize, history: &dyn Fn(usize, &Vector, &Vector)
     let len = inputs.iter().chain([call.arg(at + 1)]).find_map(Value::as_vector).map_or(1, Vector::len);
     let inputs = inputs.iter().map(|input| stretched(input, len)).collect::<Result<Vec<_>>>()?;
     let initial = stretched(call.arg(at + 1), len)?;
-    grow(len, |results| {
-        let row = results.len();
-        let value = match history(row, results, &initial) {
+    if let Window::Sizes(sizes) = window {
+        initial.check_len(sizes.len())?;
+    }
+    let results = walk.try_scan((0usize, VecDeque::new()), len, |(seen, recent), row| {
+        let value = match history(row, *seen, recent, initial.get(row)) {
             Some(earlier) => {
-                call.apply(&function, std::iter::once(earlier).chain(inputs.iter().map(|x| x.get(row))))?
+                let arguments = std::iter::once(earlier).chain(inputs.iter().map(|x| x.get(row)));
+                walk.apply(call, &function, arguments.collect())?
             }
             None => initial.get(row),
         };
-        let real = if value.is_null() { Some(NULL_REAL) } else { value.as_real() };
-        real.ok_or_else(|| invalid!("each result must be a number, not {}", value.type_name()))
-    })
+        let real = if value.is_null() { Some(NULL_REAL) } else { value.as_real().map(f64::from_real) };
+        let real = real.ok_or_else(|| invalid!("each result must be a number, not {}", value.type_name()))?;
+        *seen += 1;
+        recent.push_back(real);
+        recent.drain(..recent.len().saturating_sub(window.size(row)));
+        Ok(real)
+    })?;
+    Ok(Vector::new(Type::Double, results).into())
 }
 
-fn generic(call: &mut Call) -> Result<Value> {
+fn generic(call: &mut Call, walk: Walk) -> Result<Value> {
     let width = call.count(2)?;
-    iterate(call, 0, &|row, results, initial| match width {
-        0 => Some(if row == 0 { initial.get(0) } else { results.get(row - 1) }),
-        _ => row.checked_sub(width).map(|start| results.slice(start..row).into()),
-    })
+    let history: History = &|_, seen, recent, initial| match width {
+        0 => Some(recent.back().map_or(initial, |last| (*last).into())),
+        _ => (seen >= width).then(|| reals(recent)),
+    };
+    iterate(call, 0, &Window::Rows(width.max(1)), history, walk)
 }
 
-fn generic_by_time(call: &mut Call) -> Result<Value> {
+fn generic_by_time(call: &mut Call, walk: Walk) -> Result<Value> {
     let (times, closed) = (call.vector(0)?, call.flag(5, false)?);
-    let (window, open) = (Window::of_times(call, &times, 3, closed)?, Window::of_times(call, &times, 3, false)?);
-    for series in [call.arg(1), call.arg(2)].into_iter().flat_map(|x| x.as_tuple().unwrap_or(std::slice::from_ref(x))) {
-        series
-            .as_vector()
-            .filter(|series| !series.is_empty())
-            .map_or(Ok(()), |series| series.check_len(times.len()))?;
-    }
-    let before = |row: usize| -> Range<usize> { window.start(row - 1)..row };
-    iterate(call, 1, &|row, results, _| (row > 0 && open.start(row) > 0).then(|| results.slice(before(row)).into()))
+    let window = Window::of_times(call, &times, 3, closed, walk)?;
+    let open = Window::of_times(call, &times, 3, false, walk)?;
+    // The initial values serve until the first row has left the window.
+    iterate(call, 1, &window, &|row, seen, recent, _| (open.size(row) <= seen).then(|| reals(recent)), walk)
 }
 
 /// For each group, the total of the events that are in it at each row. `amounts` are an event's now and before; its
 /// groups and their number start at the argument `at`.
-fn dynamic_groups(call: &Call, amounts: &[Value], at: usize) -> Result<Value> {
+fn dynamic_groups(call: &Call, amounts: &[Value], at: usize, walk: Walk) -> Result<Value> {
     let count = call.count(at + 2).ok().filter(|count| (2..=8).contains(count));
     let (count, len) = (count.ok_or_else(|| call.wrong(at + 2, "from 2 to 8"))?, flat(call.arg(at))?.len());
     let groups = [stretched(call.arg(at), len)?, stretched(call.arg(at + 1), len)?];
@@ -150,7 +160,7 @@ fn dynamic_groups(call: &Call, amounts: &[Value], at: usize) -> Result<Value> {
             let amount = |x: f64| if x == NULL_REAL { 0.0 } else { x };
             lanes::zip(now, before, Type::Double, |a: f64, b: f64| amount(a) - amount(b))?
         };
-        Stat::Sum.compute(&[changes], Over::Running(Parts::Whole)).map(Value::from)
+        Stat::Sum.compute(&[changes], walk.running()).map(Value::from)
     });
     Ok(Value::tuple(totals.collect::<Result<Vec<_>>>()?))
 }

@@ -1,21 +1,23 @@
 //! Highs, lows and turning points.
 
-use tickwell_script_value::{Call, Library, NULL_INT, NULL_REAL, Result, Type, Value, Vector, ensure, sort};
+use tickwell_script_value::{Call, NULL_INT, NULL_REAL, Result, Type, Value, Vector, ensure, sort};
 
 use crate::forms::{NUMERIC, along, flat};
 use crate::kernel::{Queue, Sum};
-use crate::over::{Over, Parts};
+use crate::live::{Catalog, Walk};
 use crate::stat::Stat;
 
-pub(super) fn register(library: &mut Library) {
-    for (name, high) in [("topRange(X)", true), ("lowRange(X)", false)] {
-        let range = move |columns: &[Vector]| Stat::Range { below: high }.compute(columns, Over::Running(Parts::Whole));
-        library.add(name, move |call| along(call.args, NUMERIC, &mut |columns| range(columns))).sequence();
+pub(super) fn register(catalog: &mut Catalog) {
+    for (name, below) in [("topRange(X)", true), ("lowRange(X)", false)] {
+        catalog.add(name, move |call, walk| {
+            along(call.args, NUMERIC, &mut |columns| Stat::Range { below }.compute(columns, walk.running()))
+        });
     }
+    catalog.add("sumbars(X, Y)", sum_bars);
+    let library = &mut *catalog.library;
     library.add("isPeak(X, [strict=true])", |call| is_turn(call, true)).sequence();
     library.add("isValley(X, [strict=true])", |call| is_turn(call, false)).sequence();
     library.add("zigzag(HL, [change=10], [percent=true], [retrace=false], [lastExtreme=true])", zigzag).sequence();
-    library.add("sumbars(X, Y)", sum_bars).sequence();
 }
 
 fn is_turn(call: &Call, peak: bool) -> Result<Value> {
@@ -74,7 +76,7 @@ fn zigzag(call: &mut Call) -> Result<Value> {
 }
 
 /// For each row, how many rows back from it first add up to the threshold. Columns may each have their own.
-fn sum_bars(call: &mut Call) -> Result<Value> {
+fn sum_bars(call: &mut Call, walk: Walk) -> Result<Value> {
     let thresholds = call.vector(1)?.nans()?;
     let width = match call.arg(0) {
         Value::Matrix(matrix) => matrix.columns(),
@@ -87,23 +89,22 @@ fn sum_bars(call: &mut Call) -> Result<Value> {
     along(&call.args[..1], NUMERIC, &mut |columns| {
         let (values, threshold) = (columns[0].reals()?, thresholds.next().copied().unwrap_or_default());
         ensure!(values.iter().all(|x| *x >= 0.0 || *x == NULL_REAL), "X must not be negative");
-        Ok(Vector::new(Type::Int, bars_to_reach(&values, threshold)))
+        Ok(Vector::new(Type::Int, bars_to_reach(&values, threshold, walk)))
     })
 }
 
-fn bars_to_reach(values: &[f64], threshold: f64) -> Vec<i32> {
+fn bars_to_reach(values: &[f64], threshold: f64, walk: Walk) -> Vec<i32> {
     // The queue leaves out the window's oldest row, which can go once the others reach the threshold without it.
-    let (mut rest, mut oldest) = (Queue::new(Sum::<f64>::default()), 0);
     let total = |rest: &Queue<Sum<f64>>| rest.result().max(0.0);
-    let bars = values.iter().enumerate().map(|(row, x)| {
-        if row > 0 {
+    walk.scan((Queue::new(Sum::default()), None, false), values.iter(), |(rest, first, moved), x| {
+        if first.is_some() {
             rest.add(*x);
         }
-        while oldest < row && total(&rest) >= threshold {
+        let first = *first.get_or_insert(x.max(0.0));
+        while !rest.is_empty() && total(rest) >= threshold {
             rest.remove();
-            oldest += 1;
+            *moved = true;
         }
-        if oldest > 0 || total(&rest) + values[0].max(0.0) >= threshold { (row + 1 - oldest) as i32 } else { 0 }
-    });
-    bars.collect()
+        if *moved || total(rest) + first >= threshold { rest.len() as i32 + 1 } else { 0 }
+    })
 }

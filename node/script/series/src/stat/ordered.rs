@@ -1,5 +1,7 @@
 //! Quantiles and absolute deviations, which need a part's values rather than a summary of them.
 
+use std::collections::VecDeque;
+
 use rayon::prelude::*;
 use tickwell_script_value::parallel::{self, CHUNK, MIN_PARALLEL_LEN};
 use tickwell_script_value::{NULL_REAL, Result, Type, Vector, cancel, memory};
@@ -7,7 +9,7 @@ use tickwell_script_value::{NULL_REAL, Result, Type, Vector, cancel, memory};
 use super::unsupported_window;
 use crate::drive::MAX_SHORT_WINDOW;
 use crate::input::is_valid;
-use crate::kernel::{Quantile, Sorted};
+use crate::kernel::{Quantile, Sorted, Stored};
 use crate::over::{Over, Parts, range};
 use crate::window::Window;
 
@@ -39,19 +41,32 @@ fn of_parts(x: &Vector, parts: Parts, f: &(dyn Fn(&mut [f64]) -> f64 + Sync)) ->
 /// The window of a statistic that is taken for each row of one series.
 pub(super) fn window_of<'a>(over: Over<'a>) -> Result<&'a Window> {
     match over {
-        Over::Moving(window) => Ok(window),
-        Over::Running(Parts::Whole) => Ok(&Window::Rows(usize::MAX)),
+        Over::Moving(window) | Over::Live(_, Some(window)) => Ok(window),
+        Over::Running(Parts::Whole) | Over::Live(_, None) => Ok(&Window::Rows(usize::MAX)),
         _ => Err(unsupported_window()),
     }
 }
 
 /// `result` of each row and the values in its window that are `kept`.
-pub(super) fn slide_sorted<T: Copy + PartialOrd + Sync>(
+pub(super) fn slide_sorted<T: Stored + Copy + Default + PartialOrd + Sync>(
     values: &[T],
-    window: &Window,
+    over: Over,
     kept: impl Fn(T) -> bool + Sync,
     result: impl Fn(T, &Sorted<T>) -> f64 + Sync,
 ) -> Result<Vector> {
+    let window = window_of(over)?;
+    if let Over::Live(pass, _) = over {
+        let step = |(sorted, recent): &mut (Sorted<T>, VecDeque<T>), (row, value): (usize, &T)| {
+            recent.extend(over.is_moving().then_some(*value));
+            let left = recent.drain(..recent.len().saturating_sub(window.size(row)));
+            left.filter(|old| kept(*old)).for_each(|old| sorted.remove(old));
+            if kept(*value) {
+                sorted.add(*value);
+            }
+            result(*value, sorted)
+        };
+        return Ok(Vector::new(Type::Double, pass.scan(Default::default(), values.iter().enumerate(), step)));
+    }
     let longest = window.longest(values.len());
     memory::admit(values.len() + 2 * longest, size_of::<f64>())?;
     // On entry `sorted` has the window of the row before `first`.
@@ -92,7 +107,7 @@ pub(super) fn quantile(quantile: Quantile, x: &Vector, over: Over) -> Result<Vec
             Ok(Vector::from_reals(vec![found]))
         }
         Over::Each(parts) => of_parts(x, parts, &|values| quantile.select(values)),
-        _ => slide_sorted(&x.reals()?, window_of(over)?, is_valid, |_, sorted| quantile.of_sorted(sorted)),
+        _ => slide_sorted(&x.reals()?, over, is_valid, |_, sorted| quantile.of_sorted(sorted)),
     }
 }
 
@@ -138,13 +153,19 @@ pub(super) fn deviation(median: bool, x: &Vector, over: Over) -> Result<Vector> 
         return of_parts(x, parts, &deviation);
     }
     let (values, window, mut scratch) = (x.reals()?, window_of(over)?, Vec::new());
+    let mut of_window = |values: &[f64]| {
+        scratch.clear();
+        scratch.extend(values.iter().filter(|x| is_valid(**x)));
+        deviation(&mut scratch)
+    };
+    if let Over::Live(pass, _) = over {
+        return pass.of_windows(&values, window, &mut of_window).map(Vector::from_reals);
+    }
     let results = (0..values.len()).map(|row| {
         if row % 64 == 0 {
             cancel::check()?;
         }
-        scratch.clear();
-        scratch.extend(values[window.start(row)..=row].iter().filter(|x| is_valid(**x)));
-        Ok(deviation(&mut scratch))
+        Ok(of_window(&values[window.start(row)..=row]))
     });
     results.collect::<Result<_>>().map(Vector::from_reals)
 }

@@ -1,8 +1,8 @@
 //! The rank of each row among the rows of its window.
 
-use tickwell_script_value::{NULL_INT, NULL_REAL, Result, Type, Vector, sort};
+use tickwell_script_value::{NULL_INT, NULL_REAL, Result, Type, Vector};
 
-use super::ordered::{slide_sorted, window_of};
+use super::ordered::slide_sorted;
 use crate::kernel::Sorted;
 use crate::over::Over;
 
@@ -26,7 +26,7 @@ impl Ranking {
     pub(super) fn of_last_rows(self, x: &Vector, over: Over) -> Result<Vector> {
         let ranked = |key: i64| key != NULL_INT || !self.ignore_nulls;
         let rank = |key, sorted: &Sorted<i64>| if ranked(key) { self.rank(key, sorted) } else { NULL_REAL };
-        let ranks = slide_sorted(&sort::ordinals(x)?, window_of(over)?, ranked, rank)?;
+        let ranks = slide_sorted(&over.walk().ordinals(x)?, over, ranked, rank)?;
         if self.percent || self.ties == Ties::Average { Ok(ranks) } else { ranks.cast(Type::Int) }
     }
 

@@ -1,0 +1,156 @@
+//! Live functions whose results are earlier rows themselves, of any type.
+
+use std::collections::HashSet;
+
+use tickwell_script_value::{Call, NO_ROW, Result, Scalar, Type, Vector, ensure};
+
+use super::{Catalog, Pass, Tail};
+use crate::kernel::{Pick, Record, Stored, save_all};
+use crate::window::{Window, positive};
+
+pub(super) fn register(catalog: &mut Catalog) {
+    catalog.add_live("ffill", fill);
+    catalog.add_live("prevState", previous_state);
+    catalog.add_live("cumnunique", count_distinct);
+}
+
+fn scalars(call: &Call) -> Result<Vector> {
+    call.vector(0).ok().filter(Vector::is_flat).ok_or_else(|| call.wrong(0, "a series of scalars"))
+}
+
+/// The row `steps` before each.
+pub(crate) fn shifted(pass: &Pass, x: &Vector, steps: i64) -> Result<Vector> {
+    ensure!(steps >= 0, "a stream cannot look at later rows");
+    let (size, mut rows) = (steps as usize + 1, Vec::with_capacity(x.len()));
+    let pool = pass.tails(std::slice::from_ref(x), |tail, _, _| {
+        let earlier = if tail.held.len() == size { tail.held.pop_front() } else { None };
+        rows.push(earlier.map_or(NO_ROW, |held| held.row));
+        Ok(())
+    })?;
+    Ok(pool[0].take(&rows))
+}
+
+/// Calls `visit` with each row's position, its window, and the columns that the window's rows lie in.
+pub(crate) fn windows(
+    pass: &Pass,
+    columns: &[Vector],
+    window: &Window,
+    visit: &mut dyn FnMut(usize, &Tail, &[Vector]) -> Result<()>,
+) -> Result<Vec<Vector>> {
+    pass.tails(columns, |tail, at, pool| {
+        tail.trim(window.size(at));
+        visit(at, tail, pool)
+    })
+}
+
+/// Leaves in each tail only the rows that can still be picked, the best first, and calls `visit` with it.
+fn pick_rows(
+    pass: &Pass,
+    pick: Pick,
+    x: &Vector,
+    window: Option<&Window>,
+    visit: &mut dyn FnMut(&Tail, usize),
+) -> Result<Vec<Vector>> {
+    pass.tails(std::slice::from_ref(x), |tail, at, pool| {
+        let (Some(new), value) = (tail.held.pop_back(), x.scalar(at)) else { return Ok(()) };
+        let beats = |row: u32| match (pick, || value.compare(&pool[0].scalar(row as usize))) {
+            (Pick::First | Pick::FirstValid, _) => false,
+            (Pick::Last | Pick::LastValid, _) => true,
+            (Pick::FirstMax, order) => order().is_gt(),
+            (Pick::LastMax, order) => order().is_ge(),
+            (Pick::FirstMin, order) => order().is_lt(),
+            (Pick::LastMin, order) => order().is_le(),
+        };
+        if matches!(pick, Pick::First | Pick::Last) || !(value.is_null() || value.as_real().is_some_and(f64::is_nan)) {
+            while tail.held.back().is_some_and(|held| beats(held.row)) {
+                tail.held.pop_back();
+            }
+            tail.held.push_back(new);
+        }
+        match window {
+            Some(window) => tail.trim(window.size(at)),
+            None => tail.held.truncate(1),
+        }
+        visit(tail, window.map_or(usize::MAX, |window| window.size(at)));
+        Ok(())
+    })
+}
+
+pub(crate) fn picked(pass: &Pass, pick: Pick, x: &Vector, window: Option<&Window>) -> Result<Vector> {
+    let mut rows = Vec::with_capacity(pass.len());
+    let pool = pick_rows(pass, pick, x, window, &mut |tail, _| rows.push(tail.rows().next().unwrap_or(NO_ROW)))?;
+    Ok(pool[0].take(&rows))
+}
+
+/// The place of the picked row in its window.
+pub(crate) fn position(pass: &Pass, pick: Pick, x: &Vector, window: Option<&Window>) -> Result<Vector> {
+    let mut places = Vec::with_capacity(pass.len());
+    pick_rows(pass, pick, x, window, &mut |tail, size| {
+        places.push(tail.held.front().map_or(NO_ROW, |held| (held.number - tail.start(size)) as u32));
+    })?;
+    Ok(Vector::from_rows(&places))
+}
+
+fn fill(call: &mut Call, pass: &Pass) -> Result<Vec<Vector>> {
+    let (x, limit, mut rows) = (scalars(call)?, call.optional(1, positive)?, Vec::with_capacity(pass.len()));
+    let nulls = x.null_mask();
+    let pool = pass.tails(&[x], |tail, at, _| {
+        if nulls[at] {
+            tail.held.pop_back();
+        } else if tail.held.len() > 1 {
+            tail.held.pop_front();
+        }
+        tail.trim(limit.map_or(usize::MAX, |limit| limit + 1));
+        rows.push(tail.rows().next().unwrap_or(NO_ROW));
+        Ok(())
+    })?;
+    Ok(vec![pool[0].take(&rows)])
+}
+
+fn previous_state(call: &mut Call, pass: &Pass) -> Result<Vec<Vector>> {
+    let x = scalars(call)?;
+    let initial = [Scalar::Void, Scalar::Void, Scalar::Void];
+    let states = pass.scan(initial, x.scalars(), |[state, last_valid, last], value| {
+        if value.compare(last).is_ne() {
+            (*state, *last) = (last_valid.clone(), value.clone());
+        }
+        if !value.is_null() {
+            *last_valid = value;
+        }
+        state.clone()
+    });
+    Ok(vec![Vector::from_scalars(x.ty(), states)?])
+}
+
+#[derive(Clone, Default)]
+struct Distinct(HashSet<Scalar>);
+
+impl Stored for Distinct {
+    fn save(&self, record: &mut Record) {
+        save_all(self.0.len(), self.0.iter().cloned(), record);
+    }
+
+    fn load(&mut self, record: &mut Record) -> Result<()> {
+        for _ in 0..record.read::<usize>()? {
+            let mut value = Scalar::Void;
+            value.load(record)?;
+            self.0.insert(value);
+        }
+        Ok(())
+    }
+
+    fn heap_bytes(&self) -> usize {
+        self.0.capacity() * size_of::<Scalar>()
+    }
+}
+
+fn count_distinct(call: &mut Call, pass: &Pass) -> Result<Vec<Vector>> {
+    let (x, ignore_nulls) = (scalars(call)?, call.flag(1, false)?);
+    let counts = pass.scan(Distinct::default(), x.scalars(), |Distinct(seen), value| {
+        if !(ignore_nulls && value.is_null()) {
+            seen.insert(value);
+        }
+        seen.len() as i32
+    });
+    Ok(vec![Vector::new(Type::Int, counts)])
+}
