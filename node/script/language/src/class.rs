@@ -1,17 +1,18 @@
-//! Classes and their instances.
+//! Classes and their attributes.
+
+mod duplicate;
+mod instance;
 
 use std::any::Any;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use parking_lot::Mutex;
 use tickwell_script_value::{
-    Declared, Defined, Dict, Function, Kind, Object, Param, Result, Scalar, Type, Value, Vector, bail, invalid, memory,
-    suggestion,
+    Declared, Defined, Function, Kind, Param, Result, Scalar, Type, Value, Vector, invalid, suggestion,
 };
 
+pub use self::instance::{Instance, Watcher};
 use crate::ast::{Definition, Source};
-use crate::function::UserFunction;
 
 #[derive(Clone)]
 pub struct Attribute {
@@ -32,7 +33,8 @@ impl Attribute {
         }
     }
 
-    fn conform(&self, value: Value) -> Result<Value> {
+    /// Converts a value to the attribute's type.
+    pub fn conform(&self, value: Value) -> Result<Value> {
         let Some(declared) = self.declared else { return Ok(value) };
         let conformed = match &value {
             _ if value.is_void() => Ok(self.initial()),
@@ -54,10 +56,20 @@ pub struct Class {
     /// Those of the base class come first.
     pub attributes: Vec<Attribute>,
     pub methods: HashMap<Arc<str>, Arc<Definition>>,
+    /// Built-in functions that are called as methods. They find their instance with `Interpreter::receiver`.
+    pub builtin_methods: Vec<Function>,
+    /// Empty for a built-in class.
     pub source: Source,
 }
 
 impl Class {
+    /// A base class for scripts, to be registered as a constant.
+    pub fn builtin(name: &str, builtin_methods: Vec<Function>) -> Function {
+        let (module, constructor, base, attributes, methods, source) = Default::default();
+        let class = Self { name: name.into(), module, constructor, base, attributes, methods, builtin_methods, source };
+        Function::Defined(Arc::new(class))
+    }
+
     pub fn of(value: &Value) -> Option<Arc<Self>> {
         let Value::Function(Function::Defined(defined)) = value else { return None };
         (Arc::clone(defined) as Arc<dyn Any + Send + Sync>).downcast().ok()
@@ -90,102 +102,5 @@ impl Defined for Class {
 
     fn text(&self) -> String {
         self.name.to_string()
-    }
-}
-
-/// A handle, like a dictionary: every variable that holds it sees its changes.
-pub struct Instance {
-    pub(crate) class: Arc<Class>,
-    values: Mutex<Vec<Value>>,
-}
-
-impl Instance {
-    pub(crate) fn new(class: Arc<Class>) -> Self {
-        Self { values: Mutex::new(class.attributes.iter().map(Attribute::initial).collect()), class }
-    }
-
-    pub fn class_name(&self) -> &str {
-        &self.class.name
-    }
-
-    pub fn attributes(&self) -> Vec<(Arc<str>, Value)> {
-        self.class.attributes.iter().map(|attribute| attribute.name.clone()).zip(self.values.lock().clone()).collect()
-    }
-
-    pub(crate) fn get(&self, position: usize) -> Value {
-        self.values.lock()[position].clone()
-    }
-
-    /// Converts the value to the attribute's type.
-    pub(crate) fn set(&self, position: usize, value: Value) -> Result<()> {
-        self.replace(position, self.class.attributes[position].conform(value)?);
-        Ok(())
-    }
-
-    pub(crate) fn replace(&self, position: usize, value: Value) -> Value {
-        std::mem::replace(&mut self.values.lock()[position], value)
-    }
-
-    /// A method of `receiver`, if that is an instance which has it.
-    pub fn method(receiver: &Value, name: &str) -> Option<Function> {
-        let definition = receiver.as_object::<Self>()?.class.methods.get(name)?;
-        Some(UserFunction::method(definition.clone(), receiver.clone()))
-    }
-
-    /// Copies instances, tuples, dictionaries, sets and tables, with all that they hold.
-    pub fn deep_copy(value: &Value) -> Result<Value> {
-        let copy_all = |values: &[Value]| values.iter().map(Self::deep_copy).collect::<Result<Vec<_>>>();
-        tickwell_script_value::cancel::check()?;
-        memory::descend(|| {
-            if let Some(instance) = value.as_object::<Self>() {
-                let values = instance.values.lock().clone();
-                return Ok(Value::object(Self {
-                    class: instance.class.clone(),
-                    values: Mutex::new(copy_all(&values)?),
-                }));
-            }
-            Ok(match (value, value.as_tuple()) {
-                (Value::Vector(vector), Some(items)) => {
-                    Vector::tuple(copy_all(items)?).with_flavor(vector.flavor()).into()
-                }
-                (Value::Dict(dict), _) if dict.value_type() == Type::Any => {
-                    let dict = dict.copy();
-                    let values = Vector::tuple(copy_all(&dict.values().iter().collect::<Vec<_>>())?);
-                    Dict::from_vectors(&dict.keys(), &values, dict.is_ordered())?.into()
-                }
-                _ => value.copy(),
-            })
-        })
-    }
-
-    pub(crate) fn of(value: &Value) -> Result<&Self> {
-        let Some(instance) = value.as_object() else {
-            bail!("expected an instance of a class, not {}", value.type_name())
-        };
-        Ok(instance)
-    }
-}
-
-impl Object for Instance {
-    fn ty(&self) -> Type {
-        Type::Resource
-    }
-
-    fn text(&self) -> String {
-        format!("<Instance of Class '{}'>", self.class.name)
-    }
-
-    fn type_name(&self) -> String {
-        "OBJECT".to_owned()
-    }
-
-    fn member(&self, name: &str) -> Option<Value> {
-        self.class.attributes.iter().position(|attribute| &*attribute.name == name).map(|position| self.get(position))
-    }
-}
-
-impl Drop for Instance {
-    fn drop(&mut self) {
-        memory::with_stack(|| self.values.get_mut().clear());
     }
 }

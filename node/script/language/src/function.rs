@@ -95,6 +95,36 @@ impl Drop for UserFunction {
     }
 }
 
+/// A built-in function that is called as the method of an instance.
+pub struct BuiltinMethod {
+    pub function: Function,
+    pub receiver: Value,
+}
+
+impl BuiltinMethod {
+    pub fn of(function: Function, receiver: Value) -> Function {
+        defined(Self { function, receiver })
+    }
+}
+
+impl Defined for BuiltinMethod {
+    fn name(&self) -> &str {
+        self.function.name()
+    }
+
+    fn params(&self) -> &[Param] {
+        self.function.params()
+    }
+
+    fn kind(&self) -> Kind {
+        Kind::General
+    }
+
+    fn text(&self) -> String {
+        self.function.text()
+    }
+}
+
 pub enum Bound {
     Open,
     Fixed(Value),

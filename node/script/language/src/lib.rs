@@ -21,9 +21,10 @@ mod variables;
 use tickwell_script_value::Library;
 
 pub use self::ast::Definition;
-pub use self::class::Instance;
-pub use self::code::Code;
+pub use self::class::{Attribute, Class, Instance, Watcher};
+pub use self::code::{Code, is_plain_name};
 pub use self::environment::{Environment, SqlRunner};
+pub use self::function::{Bound, Partial, UserFunction};
 pub use self::interpreter::{Columns, Interpreter};
 pub use self::lexer::is_unfinished;
 pub use self::portable::Portable;

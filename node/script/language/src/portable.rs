@@ -10,12 +10,13 @@ use tickwell_script_value::{Context, Error, Function, Result, Value, bail, cance
 use crate::Interpreter;
 use crate::ast::Source;
 use crate::class::Class;
-use crate::function::{Bound, Combination, Combined, Partial, UserFunction};
+use crate::function::{Bound, BuiltinMethod, Combination, Combined, Partial, UserFunction};
 use crate::session::{Functions, Session};
 
 /// The start of the names of the modules that hold imported definitions.
 pub const MODULE_PREFIX: &str = "imported_";
 
+const METHODS_STAY: &str = "the method of an instance can't be sent or stored";
 const MAX_TEXT_BYTES: usize = 64 << 20;
 
 pub struct Portable {
@@ -29,7 +30,7 @@ pub struct Portable {
 pub(crate) fn source(value: &Value) -> Option<&Source> {
     let Value::Function(function) = value else { return None };
     let user = function.as_defined::<UserFunction>().map(|user| &user.definition.source);
-    user.or_else(|| function.as_defined::<Class>().map(|class| &class.source))
+    user.or_else(|| function.as_defined::<Class>().map(|class| &class.source).filter(|source| !source.text.is_empty()))
 }
 
 impl Interpreter {
@@ -102,8 +103,11 @@ impl Writer<'_> {
             if let Some(user) = function.as_defined::<UserFunction>() {
                 return self.user_function(user);
             }
-            if let Some(class) = function.as_defined::<Class>() {
+            if let Some(class) = function.as_defined::<Class>().filter(|class| !class.source.text.is_empty()) {
                 return self.definition(&class.name, &class.source, class.module.as_ref());
+            }
+            if function.as_defined::<BuiltinMethod>().is_some() {
+                return Err(Error::unsupported(METHODS_STAY));
             }
             if let Some(partial) = function.as_defined::<Partial>() {
                 let bound = partial.bound.iter().map(|bound| match bound {
@@ -133,7 +137,7 @@ impl Writer<'_> {
     fn user_function(&mut self, user: &UserFunction) -> Result<String> {
         let definition = &user.definition;
         if user.receiver.is_some() {
-            return Err(Error::unsupported("the method of an instance can't be sent or stored"));
+            return Err(Error::unsupported(METHODS_STAY));
         }
         if !definition.name.is_empty() && user.captured.is_empty() {
             return self.definition(&definition.name, &definition.source, definition.module.as_ref());

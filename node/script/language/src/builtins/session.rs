@@ -28,7 +28,7 @@ pub fn register(library: &mut Library) {
         let (name, shared) = (call.text(0)?, call.optional(1, |call, at| call.flag(at, false))?);
         let interpreter = Interpreter::of(call)?;
         let own = interpreter.variable(&name).filter(|_| shared != Some(true));
-        let found = own.or_else(|| interpreter.environment().shared(&name).filter(|_| shared != Some(false)));
+        let found = if own.is_none() && shared != Some(false) { interpreter.shared(&name)? } else { own };
         found.ok_or_else(|| Error::not_found(format!("Can't find the object with name {name}")))
     });
     library.add("objs([shared=false])", objects);

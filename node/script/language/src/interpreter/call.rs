@@ -95,6 +95,12 @@ impl Interpreter {
             Value::Object(object) => object.member(&name.text),
             _ => None,
         };
+        // Inside a class as outside it, `x.f()` calls what the attribute `f` holds, and does not pass it `x`.
+        if let (crate::ast::Binding::Attribute(_), Value::Object(_)) = (&name.variable, &receiver)
+            && let Some(function) = held().filter(is_callable)
+        {
+            return Ok((function, rest, None));
+        }
         // Inside a class, `x.size()` is the built-in function even if the class has a method of that name.
         let callee = match (&name.variable, &name.function) {
             (crate::ast::Binding::Method, Some(function)) => Ok(function.clone()),

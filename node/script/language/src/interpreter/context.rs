@@ -37,10 +37,8 @@ impl Context for Interpreter {
     }
 
     fn variable(&mut self, name: &str) -> Result<Option<Value>> {
-        Self::variable(self, name)
-            .or_else(|| self.names.environment.shared(name))
-            .map(|value| self.enlist(value))
-            .transpose()
+        let found = Self::variable(self, name).map_or_else(|| self.shared(name), |own| Ok(Some(own)))?;
+        found.map(|value| self.enlist(value)).transpose()
     }
 
     fn detach(&mut self) -> Result<Box<dyn Context + Send>> {

@@ -7,7 +7,7 @@ use tickwell_script_value::{Error, Function, Result, Text, Value, bail, cancel};
 use super::execute::Flow;
 use super::{Interpreter, too_deep};
 use crate::class::Class;
-use crate::function::{Bound, Combination, Combined, Partial, UserFunction};
+use crate::function::{Bound, BuiltinMethod, Combination, Combined, Partial, UserFunction};
 use crate::variables::Slot;
 use crate::{Instance, higher, stack};
 
@@ -28,6 +28,12 @@ impl Interpreter {
     fn invoke_derived(&mut self, function: &Function, args: &mut [Value], labels: &[Option<Text>]) -> Result<Value> {
         if let Some(partial) = function.as_defined::<Partial>() {
             return self.complete(partial, args, labels);
+        }
+        if let Some(method) = function.as_defined::<BuiltinMethod>() {
+            let outer = self.activate(Some(function.clone()));
+            let result = self.invoke(&method.function, args, labels);
+            self.deactivate(outer);
+            return result;
         }
         if let Some(combined) = function.as_defined::<Combined>() {
             let first = &combined.parts[0];

@@ -103,7 +103,8 @@ impl Interpreter {
             let instance = crate::Instance::of(&receiver)?;
             let mut value = instance.get(*position);
             if !is_handle(&value) {
-                instance.replace(*position, Value::NULL);
+                drop(value);
+                return instance.lend(*position, |value| change(self, value));
             }
             let result = change(self, &mut value);
             instance.replace(*position, value);

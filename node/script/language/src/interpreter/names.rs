@@ -5,7 +5,7 @@ use tickwell_script_value::{Function, Result, Value, invalid};
 use super::Interpreter;
 use crate::Instance;
 use crate::ast::{Binding, Name};
-use crate::function::UserFunction;
+use crate::function::{BuiltinMethod, UserFunction};
 use crate::session::Functions;
 use crate::variables::Slot;
 
@@ -27,8 +27,13 @@ impl Interpreter {
         self.slots.get_mut(self.running.first_slot + slot)
     }
 
-    pub(super) fn receiver(&self) -> Option<&Value> {
-        self.running.function.as_ref()?.as_defined::<UserFunction>()?.receiver.as_ref()
+    /// The instance whose method is running.
+    pub fn receiver(&self) -> Option<&Value> {
+        let function = self.running.function.as_ref()?;
+        match function.as_defined::<UserFunction>() {
+            Some(user) => user.receiver.as_ref(),
+            None => function.as_defined::<BuiltinMethod>().map(|method| &method.receiver),
+        }
     }
 
     pub(super) fn instance(&self) -> Result<&Instance> {
@@ -65,11 +70,25 @@ impl Interpreter {
         if let Some(value) = self.variable_of(name)? {
             return self.enlist(value);
         }
-        match self.function_of(name)? {
-            Some(function) => Ok(function),
-            None if matches!(name.variable, Binding::Function) => Err(self.names.unknown_function(&name.text)),
+        if let Some(function) = self.function_of(name)? {
+            return Ok(function);
+        }
+        if matches!(name.variable, Binding::Function) {
+            return Err(self.names.unknown_function(&name.text));
+        }
+        // Last, because it may ask other nodes.
+        match self.shared(&name.text)? {
+            Some(value) => self.enlist(value),
             None if self.in_query() => Err(invalid!("Unrecognized column name [{}]", name.text)),
             None => Err(self.names.unknown_variable(&name.text, matches!(name.variable, Binding::Shared))),
+        }
+    }
+
+    /// This node's shared variable, or else a table that another node shares or that is stored.
+    pub fn shared(&mut self, name: &str) -> Result<Option<Value>> {
+        match (self.names.environment.shared(name), self.names.environment.elsewhere()) {
+            (None, Some(find)) => find(self, name),
+            (own, _) => Ok(own),
         }
     }
 

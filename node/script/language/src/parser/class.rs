@@ -28,6 +28,7 @@ impl Parser<'_> {
             constructor: None,
             attributes: base.iter().flat_map(|base| base.attributes.clone()).collect(),
             methods: base.as_ref().map_or_else(HashMap::default, |base| base.methods.clone()),
+            builtin_methods: base.iter().flat_map(|base| base.builtin_methods.clone()).collect(),
             base,
             source: Source::default(),
         };
