@@ -39,7 +39,7 @@ macro_rules! parts {
     )*};
 }
 
-parts!(value, language, sql, series, math, text, collections, cep, joins, reactive, streams);
+parts!(value, language, sql, series, math, text, collections, cep, joins, reactive, streams, windows);
 
 #[test]
 fn no_name_is_registered_twice() {

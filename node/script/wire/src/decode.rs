@@ -77,7 +77,7 @@ impl<'a> Decoder<'a> {
         Ok(value.unwrap_or_default())
     }
 
-    fn scalar(&mut self, code: u8) -> Result<Value> {
+    pub(super) fn scalar(&mut self, code: u8) -> Result<Value> {
         match type_of(code)? {
             Type::Void => Ok(if self.input.array()? == [0] { Value::Nothing } else { Value::NULL }),
             Type::FunctionDef => self.input.array::<1>().and_then(|_| self.input.text()).map(Value::from),
@@ -130,7 +130,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// Blocks of: u16 rows, u8 bytes in a count, a spare byte, each row's count, the rows' values.
-    fn array_vector(&mut self, ty: Type, mut rows: usize) -> Result<Vector> {
+    pub(super) fn array_vector(&mut self, ty: Type, mut rows: usize) -> Result<Vector> {
         let (mut ends, mut values, mut total) = (Vec::new(), Cells::new(ty)?, 0_usize);
         while rows > 0 {
             let [low, high, width, _] = self.input.array()?;

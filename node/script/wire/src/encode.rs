@@ -295,5 +295,5 @@ impl Encoded {
 
 /// A stored table is a handle, which `append!` and others return. Only a query reads its rows.
 pub fn visible_rows(table: &Table) -> Result<Frame> {
-    if table.source().is_some() { table.layout() } else { table.frame() }
+    if table.source().is_some_and(|source| !source.is_in_memory()) { table.layout() } else { table.frame() }
 }

@@ -15,6 +15,7 @@ mod compressed;
 mod decode;
 mod delta;
 mod encode;
+pub mod event;
 mod functions;
 mod input;
 

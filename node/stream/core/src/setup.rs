@@ -43,7 +43,7 @@ pub fn checked_name(call: &mut Call) -> Result<Text> {
     if !name.starts_with(char::is_alphabetic) || !name.chars().all(is_plain) || name.len() > MAX_NAME_BYTES {
         return Err(call.wrong(at, &format!("a letter and then letters, digits or _, {MAX_NAME_BYTES} at most")));
     }
-    Streams::of(Interpreter::of(call)?).engine(&name).map_or(Ok(name.clone()), |_| Err(taken(&name)))
+    Streams::of(Interpreter::of(call)?).registry().get(&name).map_or(Ok(name.clone()), |_| Err(taken(&name)))
 }
 
 impl Setup {

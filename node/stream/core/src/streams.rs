@@ -3,16 +3,14 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 
-use indexmap::IndexMap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::{Error, ErrorKind, Result, Table, Text, ensure, suggestion};
+use tickwell_script_value::{Error, ErrorKind, Result, Table, suggestion};
 
 use crate::alarms::Alarms;
 use crate::host::Alone;
-use crate::{Alarm, Handle, Host, Stop};
+use crate::{Alarm, Handle, Host, Registry, Stop};
 
-const MAX_ENGINES: usize = 65_536;
 const MAX_THREADS: usize = 4096;
 /// Pages of a stack that are never touched cost nothing.
 const STACK_BYTES: usize = 8 << 20;
@@ -31,7 +29,7 @@ type Hook = Box<dyn FnOnce() + Send>;
 #[derive(Default)]
 pub struct Streams {
     host: OnceLock<Arc<dyn Host>>,
-    engines: RwLock<IndexMap<Text, (Arc<dyn Handle>, Table)>>,
+    engines: Arc<Registry>,
     alarms: Arc<Alarms>,
     stops: Mutex<Vec<Weak<AtomicBool>>>,
     hooks: Mutex<Vec<(Stage, Hook)>>,
@@ -53,36 +51,33 @@ impl Streams {
         self.host.get_or_init(|| Arc::new(Alone))
     }
 
+    /// Where this thread's scripts create engines.
+    pub fn registry(&self) -> Arc<Registry> {
+        Registry::scope().unwrap_or_else(|| Arc::clone(&self.engines))
+    }
+
     /// Registers an engine, and returns the table that stands for it.
     pub fn add_engine(&self, handle: Arc<dyn Handle>) -> Result<Table> {
-        let mut engines = self.engines.write();
-        if engines.contains_key(handle.name()) {
-            return Err(taken(handle.name()));
-        }
-        ensure!(engines.len() < MAX_ENGINES, "a node has at most {MAX_ENGINES} engines");
-        let table = Table::from_source(Arc::clone(&handle) as _);
-        engines.insert(handle.name().into(), (handle, table.clone()));
-        Ok(table)
+        self.registry().add(handle)
     }
 
     /// An engine of this node.
     pub fn engine(&self, name: &str) -> Option<Table> {
-        self.engines.read().get(name).map(|(_, table)| table.clone())
+        Registry::scope().and_then(|scope| scope.get(name)).or_else(|| self.engines.get(name))
     }
 
     /// In the order of their creation.
     pub fn engines(&self) -> Vec<Arc<dyn Handle>> {
-        self.engines.read().values().map(|(handle, _)| Arc::clone(handle)).collect()
+        [self.engines.handles(), Registry::scope().map(|scope| scope.handles()).unwrap_or_default()].concat()
     }
 
     /// Whether this node had it.
     pub fn drop_engine(&self, name: &str) -> bool {
-        let removed = self.engines.write().shift_remove(name);
-        removed.map(|(handle, _)| handle.close()).is_some()
+        self.registry().remove(name)
     }
 
     pub fn unknown_engine(&self, name: &str) -> Error {
-        let hint = suggestion(name, self.engines.read().keys().map(Text::as_str));
+        let hint = suggestion(name, self.engines().iter().map(|engine| engine.name()));
         Error::not_found(format!("there is no engine '{name}'{hint}"))
     }
 
@@ -132,9 +127,7 @@ impl Streams {
         let hooks = std::mem::take(&mut *self.hooks.lock());
         let (inputs, outputs): (Vec<_>, Vec<_>) = hooks.into_iter().partition(|(stage, _)| *stage == Stage::Inputs);
         inputs.into_iter().for_each(|(_, hook)| hook());
-        let engines = std::mem::take(&mut *self.engines.write());
-        // An engine's output exists before the engine does.
-        engines.values().rev().for_each(|(handle, _)| handle.finish());
+        self.engines.finish();
         outputs.into_iter().for_each(|(_, hook)| hook());
         self.cancel_all();
     }

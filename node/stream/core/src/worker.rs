@@ -1,12 +1,12 @@
 //! An interpreter that works in the background, as the user who created it.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::{Error, ErrorKind, Result};
 
-use crate::{Identity, Streams};
+use crate::{Identity, Registry, Streams};
 
 const MAX_LOGGED_BYTES: usize = 4096;
 
@@ -29,6 +29,8 @@ pub struct Worker {
     interpreter: Interpreter,
     identity: Box<dyn Identity>,
     stop: Stop,
+    /// It sees the engines that its creator saw.
+    scope: Weak<Registry>,
     warning: Option<String>,
 }
 
@@ -39,7 +41,8 @@ impl Worker {
         interpreter.set_cancel_flag(Arc::clone(&stop.0));
         interpreter
             .set_printer(|line| tracing::info!(text = &line[..line.floor_char_boundary(MAX_LOGGED_BYTES)], "print"));
-        Ok(Self { interpreter, identity, stop: stop.clone(), warning: None })
+        let scope = Registry::scope().as_ref().map_or_else(Weak::new, Arc::downgrade);
+        Ok(Self { interpreter, identity, stop: stop.clone(), scope, warning: None })
     }
 
     pub fn user(&self) -> String {
@@ -60,7 +63,8 @@ impl Worker {
     pub fn run_keyed<T>(&mut self, key: Option<&str>, work: impl FnOnce(&mut Interpreter) -> Result<T>) -> Result<T> {
         let (mut work, mut value) = (Some(work), None);
         let outcome = self.identity.perform(&self.stop.0, key, &mut || {
-            value = work.take().map(|work| work(&mut self.interpreter)).transpose()?;
+            let work = || work.take().map(|work| work(&mut self.interpreter)).transpose();
+            value = Registry::with_scope(self.scope.upgrade(), work)?;
             Ok(())
         });
         if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Internal) {

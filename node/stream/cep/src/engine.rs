@@ -1,0 +1,186 @@
+//! A CEP engine: its sub-engines by name, its status, and its end.
+
+mod create;
+mod functions;
+mod intake;
+mod output;
+mod pool;
+
+use std::fmt::Display;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tickwell_script_language::ast::Expr;
+use tickwell_script_language::{Class, Environment, Instance};
+use tickwell_script_value::source::{Scan, Source};
+use tickwell_script_value::{Error, Frame, Result, Text, Value};
+use tickwell_stream_core::{Handle, Registry, Stat, Status, Stop, Streams, Worker, now_ms};
+
+pub use self::functions::{engine_argument, register};
+use self::intake::{Dispatch, Input, SubEngines};
+use self::output::{Outbox, Responses};
+use self::pool::Pool;
+pub use self::pool::Task;
+use crate::listener::timing::Clock;
+use crate::schema::Schema;
+use crate::sub_engine::SubEngine;
+
+/// How long a dropped engine may go on with the events that it has queued.
+const DRAIN_TIME: Duration = Duration::from_secs(1);
+/// How long it then waits for its cancelled handlers to return.
+const CANCEL_TIME: Duration = Duration::from_secs(2);
+/// How long `onDestroy` and `onunload` may then take, all together.
+const UNLOAD_TIME_MS: i64 = 5_000;
+
+pub struct CepEngine {
+    name: Text,
+    user: String,
+    itself: Weak<Self>,
+    pub streams: Arc<Streams>,
+    environment: Arc<Environment>,
+    /// The calls of their constructors.
+    pub monitors: Vec<Expr>,
+    schema: Schema,
+    input: Input,
+    dispatch: Option<Dispatch>,
+    pub depth: usize,
+    pub clock: Clock,
+    sub_engines: RwLock<SubEngines>,
+    /// The data views that its monitors have created.
+    pub views: Arc<Registry>,
+    outboxes: Vec<Outbox>,
+    responses: Responses,
+    pool: Pool,
+    /// It never runs. Each thread makes a worker of its own from it.
+    origin: Mutex<Worker>,
+    stop: Stop,
+    is_closed: AtomicBool,
+    status: Status,
+    received: AtomicI64,
+    emitted: AtomicI64,
+    dropped: AtomicI64,
+}
+
+impl CepEngine {
+    /// An instance that shares nothing with `values`, so that their owner may go on changing them.
+    pub fn event(&self, class: &Arc<Class>, values: &[Value]) -> Result<Value> {
+        Instance::from_values(class, Instance::duplicate(values, None, &self.environment)?).map(Value::object)
+    }
+
+    pub fn check_open(&self) -> Result<()> {
+        if self.is_closed.load(Relaxed) || self.stop.is_set() {
+            return Err(Error::not_found(format!("the engine '{}' has been dropped", self.name)));
+        }
+        Ok(())
+    }
+
+    pub fn record(&self, error: &dyn Display) {
+        self.status.record(&self.name, error);
+    }
+
+    /// Of events that were accepted, and then reached no monitor or no output.
+    pub fn count_dropped(&self, events: usize, why: &dyn Display) {
+        if events > 0 {
+            let total = self.dropped.fetch_add(events as i64, Relaxed) + events as i64;
+            self.record(&format_args!("{why}; {total} event(s) dropped so far"));
+        }
+    }
+
+    fn all_sub_engines(&self) -> Vec<Arc<SubEngine>> {
+        self.sub_engines.read().running.values().cloned().collect()
+    }
+
+    fn new_worker(&self, stop: &Stop) -> Result<Worker> {
+        Worker::new(self.origin.lock().interpreter(), stop)
+    }
+
+    /// Runs the monitors' last methods on this thread, since the engine's own may be stuck.
+    fn unload(&self) -> Result<()> {
+        let stop = self.streams.new_stop();
+        let mut worker = self.new_worker(&stop)?;
+        let _limit = self.streams.alarm(now_ms() + UNLOAD_TIME_MS, move || stop.set())?;
+        worker.run(|interpreter| {
+            self.all_sub_engines().iter().rev().for_each(|sub_engine| sub_engine.unload(interpreter));
+            (0..self.outboxes.len()).try_for_each(|outbox| self.flush(outbox))
+        })
+    }
+}
+
+impl Source for CepEngine {
+    fn type_name(&self) -> String {
+        "STREAM ENGINE".to_owned()
+    }
+
+    fn layout(&self) -> Result<Frame> {
+        Ok(self.input.layout.clone())
+    }
+
+    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
+        Ok(Vec::new())
+    }
+
+    fn rows(&self) -> Result<usize> {
+        Ok(0)
+    }
+
+    fn scan(&self, scan: &Scan) -> Result<Frame> {
+        scan.apply(&self.input.layout)
+    }
+
+    fn append(&self, rows: Frame) -> Result<usize> {
+        self.append_rows(&rows).map(|()| rows.rows())
+    }
+}
+
+impl Handle for CepEngine {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn kind(&self) -> &'static str {
+        "CEPEngine"
+    }
+
+    fn user(&self) -> String {
+        self.user.clone()
+    }
+
+    fn stat(&self) -> Stat {
+        let sub_engines = self.sub_engines.read().running.len();
+        let has_stopped = self.check_open().is_err() || (self.dispatch.is_none() && sub_engines == 0);
+        vec![
+            ("name", self.name().into()),
+            ("user", self.user().into()),
+            ("status", if has_stopped { "STOPPED" } else { "OK" }.into()),
+            ("lastErrorMessage", self.status.message()),
+            ("lastErrorTimestamp", self.status.time()),
+            ("useSystemTime", (self.clock == Clock::System).into()),
+            ("numOfSubEngine", sub_engines.into()),
+            ("queueDepth", self.depth.into()),
+            ("eventsReceived", self.received.load(Relaxed).into()),
+            ("eventsEmitted", self.emitted.load(Relaxed).into()),
+            ("eventsOnOutputQueue", (self.outboxes.iter().map(Outbox::len).sum::<usize>() as i64).into()),
+        ]
+    }
+
+    fn errors(&self) -> i64 {
+        self.status.count()
+    }
+
+    fn close(&self) {
+        if self.is_closed.swap(true, Relaxed) {
+            return;
+        }
+        self.pool.await_rest(DRAIN_TIME);
+        self.stop.set();
+        self.pool.dismiss();
+        self.pool.await_rest(CANCEL_TIME);
+        if let Err(error) = self.unload() {
+            self.record(&error);
+        }
+        self.all_sub_engines().iter().for_each(|sub_engine| sub_engine.release());
+        self.views.finish();
+    }
+}
