@@ -4,6 +4,7 @@
 //! are bound to those numbers as `Term`s, with every constant evaluated. Only then are `Rows` loaded, with just the
 //! columns that the terms use, and with each condition applied as near to its table as the result allows.
 
+mod aggregation;
 mod arrange;
 mod bind;
 mod builders;
@@ -29,6 +30,7 @@ use tickwell_script_language::sql::{HINTS, Statement};
 use tickwell_script_language::{Interpreter, SqlRunner};
 use tickwell_script_value::{Context, Library, Result, Value, cancel, memory};
 
+pub use self::aggregation::Aggregation;
 pub use self::builders::filters_of;
 pub use self::join::JoinMetrics;
 pub use self::offset::Offset;
