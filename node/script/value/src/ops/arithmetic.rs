@@ -41,7 +41,7 @@ impl Plan {
             Binary::Sub if a.is_temporal() && b.is_temporal() => {
                 return temporal::finer(a, b).map(|common| Self::Difference(count(common), common));
             }
-            Binary::Add if a.is_temporal() && b.is_temporal() => return None,
+            Binary::Add if a.is_temporal() && b.is_temporal() && a != b => return None,
             _ if (a == Type::Complex || b == Type::Complex) && is_complex(a) && is_complex(b) => {
                 return (!is_bitwise(op) && op != Binary::Mod).then_some(Self::Complex);
             }
