@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, MutableArrayData, StringArray, UInt32Array, make_array, new_null_array};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::{cast, take};
-use arrow::datatypes::{DataType, Date32Type, Int32Type, UInt32Type};
+use arrow::datatypes::{DataType, Date32Type, Int32Type, Int64Type, UInt32Type};
 use arrow::ipc::CompressionType;
 use tickwell_model::{Column, ColumnId, Reservation, Result, TableSchema, coerce};
 
@@ -41,10 +41,12 @@ pub(crate) fn backfill(column: &Column, rows: usize) -> Result<ArrayRef> {
 }
 
 /// The values of a time column, or the bits of any other of eight bytes a value.
-pub(crate) fn time_values(array: &ArrayRef) -> ScalarBuffer<i64> {
+pub fn time_values(array: &ArrayRef) -> ScalarBuffer<i64> {
     match array.data_type() {
         DataType::Date32 => array.as_primitive::<Date32Type>().values().iter().map(|day| i64::from(*day)).collect(),
         DataType::Int32 => array.as_primitive::<Int32Type>().values().iter().map(|key| i64::from(*key)).collect(),
+        // Spares the allocation in `to_data`.
+        DataType::Int64 => array.as_primitive::<Int64Type>().values().clone(),
         _ => {
             let data = array.to_data();
             ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())

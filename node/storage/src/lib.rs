@@ -36,6 +36,7 @@ mod sort;
 mod store;
 mod table;
 
+pub use batch::time_values;
 pub use cluster::{Admission, Board, Callee, ClusterConfig, Peers, Register};
 pub use config::{EngineConfig, Thresholds};
 pub use context::EngineStats;

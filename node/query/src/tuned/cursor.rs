@@ -3,13 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef};
+use arrow::array::ArrayRef;
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::compute::FilterBuilder;
 use datafusion::common::Result;
-use tickwell_storage::{Reader, SeriesSet};
+use tickwell_storage::{Reader, SeriesSet, time_values};
 
-use super::kernels::values;
 use super::row_expr::{Input, RowExpr};
 use super::scan::tag;
 use super::{Env, Piece, Scan, repeat};
@@ -130,15 +129,7 @@ impl Cursor {
             Input::Tag(id) => repeat(tag(&self.set, id)?, &[(self.series, rows)]),
         };
         let columns = self.scan.values.iter().map(|value| value.evaluate(rows, &mut input)).collect::<Result<_>>()?;
-        let times = self.scan.times.map_or_else(|| Vec::new().into(), |index| ticks(&stored[index]));
+        let times = self.scan.times.map_or_else(|| Vec::new().into(), |index| time_values(&stored[index]));
         Ok(Chunk { columns, times, rows })
-    }
-}
-
-/// A time column's values.
-pub(super) fn ticks(times: &dyn Array) -> ScalarBuffer<i64> {
-    match times.data_type().primitive_width() {
-        Some(4) => values::<i32>(times).iter().map(|tick| i64::from(*tick)).collect(),
-        _ => values(times),
     }
 }

@@ -13,11 +13,11 @@ use arrow::compute::{concat_batches, take_record_batch};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use tickwell_model::TimeRange;
+use tickwell_storage::time_values;
 
 use super::Key;
 use super::buckets::Buckets;
 use super::units::{Run, Schedule};
-use crate::tuned::cursor::ticks;
 use crate::tuned::selection::span;
 use crate::tuned::{Work, task};
 
@@ -126,7 +126,7 @@ impl Windows {
     /// A stable sort by bucket alone, which leaves each bucket's rows in the order of their tags.
     fn sort(&self, rows: &RecordBatch) -> Result<VecDeque<RecordBatch>> {
         let column = self.run.shape.layout.iter().position(|key| *key == Key::Bucket);
-        let labels = ticks(rows.column(column.ok_or_else(|| internal_datafusion_err!("no bucket to sort by"))?));
+        let labels = time_values(rows.column(column.ok_or_else(|| internal_datafusion_err!("no bucket to sort by"))?));
         let mut order: Vec<_> =
             labels.iter().map(|label| if self.descending { !*label } else { *label }).zip(0u32..).collect();
         order.sort_by_key(|(rank, _)| *rank);

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
 use arrow::compute::take;
 use datafusion::common::{Result, internal_datafusion_err};
+use tickwell_storage::time_values;
 
 use super::Key;
 use super::units::Run;
 use crate::error::to_df;
 use crate::tuned::batch::batch;
-use crate::tuned::cursor::ticks;
 use crate::tuned::row_expr::Input;
 use crate::tuned::scan::tag;
 use crate::tuned::{Work, task};
@@ -44,7 +44,8 @@ pub(super) fn work(run: Arc<Run>) -> Work {
 impl Latest {
     fn load(run: &Run) -> Result<Self> {
         let (present, columns) = run.selection.set.latest(&run.scan.columns).map_err(to_df)?;
-        let times = ticks(&columns[run.scan.times.ok_or_else(|| internal_datafusion_err!("the last row of no time"))?]);
+        let times =
+            time_values(&columns[run.scan.times.ok_or_else(|| internal_datafusion_err!("the last row of no time"))?]);
         let winner = |group| {
             let candidates = run.groups.members(group).iter().filter(|series| present.value(**series));
             Some((group, *candidates.max_by_key(|series| times[**series])?))
