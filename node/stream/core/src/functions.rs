@@ -8,7 +8,7 @@ use tickwell_script_value::report::Report;
 use tickwell_script_value::{Call, Dict, Frame, Library, Result, Table, Type, Value, Vector, invalid};
 
 use crate::hosted::{Hosted, Inlet, Intake};
-use crate::{Stat, Streams, handle_of};
+use crate::{Registry, Stat, Streams, handle_of};
 
 pub fn register(library: &mut Library) {
     library.add("getStreamEngine|getAggregator(name)", |call| {
@@ -18,6 +18,10 @@ pub fn register(library: &mut Library) {
     library.add("dropStreamEngine|dropAggregator(name)", |call| {
         let (name, interpreter) = (call.text(0)?, Interpreter::of(call)?);
         let streams = Streams::of(interpreter);
+        if let Some(scope) = Registry::scope() {
+            let foreign = || invalid!("a monitor can drop only an engine that it created, and '{name}' is none");
+            return scope.remove(&name).then_some(Value::Nothing).ok_or_else(foreign);
+        }
         let is_dropped = streams.drop_engine(&name) || streams.host().drop_engine_elsewhere(interpreter, &name)?;
         is_dropped.then_some(Value::Nothing).ok_or_else(|| streams.unknown_engine(&name))
     });
@@ -38,7 +42,10 @@ pub fn register(library: &mut Library) {
         engine.take(engine.only_input()?, &rows_for(call, 1, &table)?, Intake::WarmUp).map(|()| Value::Nothing)
     });
     library.add("getSnapshotMsgId(engine)", |call| {
-        let id = hosted(call)?.snapshots.as_ref().map(|snapshots| snapshots.message_id());
+        let inlet = handle_of::<Inlet>(&engine_argument(call, 0)?);
+        let engine = inlet.as_ref().map_or_else(|| hosted(call), |inlet| Ok(Arc::clone(&inlet.engine)))?;
+        let ids = engine.snapshots.as_ref().map(|snapshots| snapshots.message_ids());
+        let id = ids.map(|ids| inlet.map_or(ids.last, |inlet| ids.by_input[inlet.input]));
         id.map(Value::from).ok_or_else(|| invalid!("the engine was created without a snapshotDir"))
     });
     library.add("getLeftStream(joinEngine)", |call| side(call, 0).map(Value::from));

@@ -14,7 +14,7 @@ use tickwell_script_value::{Error, ErrorKind, Frame, Result, invalid};
 pub(crate) use self::snapshots::Snapshots;
 pub(crate) use self::tables::Inlet;
 use crate::output::Output;
-use crate::snapshot::Definition;
+use crate::snapshot::{Definition, MessageIds};
 use crate::{Alarm, Engine, Gate, Stat, Status, Stop, Streams, Turn, Worker, is_passing, now_ms};
 
 const RETRY_PERIOD_MS: i64 = 200;
@@ -44,8 +44,7 @@ pub(crate) struct Turns {
     worker: Worker,
     /// Results that the output has not taken yet, with the key of their write.
     undelivered: Option<(Frame, String)>,
-    /// The id of the last message, or -1.
-    message_id: i64,
+    message_ids: MessageIds,
     now_ms: i64,
     alarm: Option<(i64, Alarm)>,
     rows_taken: u64,
@@ -75,7 +74,16 @@ impl Turns {
     pub(crate) fn new(worker: Worker) -> Self {
         let (rows_taken, rows_delivered, rows_at_snapshot) = (0, 0, 0);
         let (undelivered, alarm) = (None, None);
-        Self { worker, undelivered, message_id: -1, now_ms: 0, alarm, rows_taken, rows_delivered, rows_at_snapshot }
+        Self {
+            worker,
+            undelivered,
+            message_ids: MessageIds::NONE,
+            now_ms: 0,
+            alarm,
+            rows_taken,
+            rows_delivered,
+            rows_at_snapshot,
+        }
     }
 }
 
@@ -95,7 +103,7 @@ impl Hosted {
             };
             turns.rows_taken += rows.rows() as u64;
             if let Intake::Message(id) = intake {
-                turns.message_id = id;
+                (turns.message_ids.last, turns.message_ids.by_input[input]) = (id, id);
             }
             // The state has moved, so the writer must not take this for a refusal and send the rows again.
             let final_kind = |error: Error| if is_passing(&error) { invalid!("{error}") } else { error };

@@ -3,6 +3,7 @@
 //! ```text
 //! "TWSN", u32 version, u32 CRC-32 of the rest, then a dictionary in the wire's encoding:
 //! msgId     the id of the last message in the state, or -1
+//! msgIds    that id for each input of a join, whose streams count apart
 //! time      when it was taken
 //! engines   a dictionary of name, kind, arguments and state for the engine, and for each that only it has fed
 //! ```
@@ -17,8 +18,19 @@ use tickwell_script_wire as wire;
 const MAGIC: &[u8; 4] = b"TWSN";
 const VERSION: u32 = 1;
 
+/// Of the last message, or -1.
+#[derive(Clone, Copy)]
+pub(crate) struct MessageIds {
+    pub last: i64,
+    pub by_input: [i64; 2],
+}
+
+impl MessageIds {
+    pub(crate) const NONE: Self = Self { last: -1, by_input: [-1; 2] };
+}
+
 pub(crate) struct Snapshot {
-    pub message_id: i64,
+    pub message_ids: MessageIds,
     pub time_ms: i64,
     pub engines: Vec<Saved>,
 }
@@ -95,7 +107,9 @@ impl Snapshot {
             Dict::record([("name", name), ("kind", kind), ("arguments", arguments.into()), ("state", state)]).into()
         };
         let engines = Value::tuple(self.engines.into_iter().map(engine));
-        Dict::record([("msgId", self.message_id.into()), ("time", self.time_ms.into()), ("engines", engines)]).into()
+        let (last, by_input) = (self.message_ids.last.into(), Value::tuple(self.message_ids.by_input.map(Value::from)));
+        Dict::record([("msgId", last), ("msgIds", by_input), ("time", self.time_ms.into()), ("engines", engines)])
+            .into()
     }
 
     fn from_value(value: &Value) -> Option<Self> {
@@ -108,6 +122,9 @@ impl Snapshot {
             Some(Saved { definition: Definition { name, kind, arguments }, state: field(saved, "state")? })
         };
         let engines = field(value, "engines")?.as_tuple()?.iter().map(engine).collect::<Option<_>>()?;
-        Some(Self { message_id: field(value, "msgId")?.as_int()?, time_ms: field(value, "time")?.as_int()?, engines })
+        let of_input = |input: usize| field(value, "msgIds")?.as_vector()?.get(input).as_int();
+        let by_input = [of_input(0)?, of_input(1)?];
+        let message_ids = MessageIds { last: field(value, "msgId")?.as_int()?, by_input };
+        Some(Self { message_ids, time_ms: field(value, "time")?.as_int()?, engines })
     }
 }

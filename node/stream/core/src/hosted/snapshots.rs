@@ -10,14 +10,14 @@ use parking_lot::Mutex;
 use tickwell_script_value::{Error, Result, memory, report};
 
 use super::{Hosted, Turns};
-use crate::snapshot::{Saved, Snapshot};
+use crate::snapshot::{MessageIds, Saved, Snapshot};
 use crate::{Stat, handle_of, now_ms};
 
 pub(crate) struct Snapshots {
     folder: PathBuf,
     interval_rows: u64,
-    /// The message id and the time of the file.
-    last: Mutex<Option<(i64, i64)>>,
+    /// The message ids and the time of the file.
+    last: Mutex<Option<(MessageIds, i64)>>,
 }
 
 impl Snapshots {
@@ -25,15 +25,15 @@ impl Snapshots {
         Self { folder, interval_rows, last: Mutex::default() }
     }
 
-    pub(crate) fn message_id(&self) -> i64 {
-        self.last.lock().map_or(-1, |(id, _)| id)
+    pub(crate) fn message_ids(&self) -> MessageIds {
+        self.last.lock().map_or(MessageIds::NONE, |(ids, _)| ids)
     }
 
     pub(super) fn stat(snapshots: Option<&Self>) -> Stat {
         vec![
             ("snapshotDir", snapshots.map(|held| held.folder.display().to_string()).unwrap_or_default().into()),
             ("snapshotInterval", snapshots.map_or(-1, |held| held.interval_rows as i64).into()),
-            ("snapshotMsgId", snapshots.map_or(-1, Self::message_id).into()),
+            ("snapshotMsgId", snapshots.map_or(-1, |held| held.message_ids().last).into()),
             ("snapshotTimestamp", report::time(snapshots.and_then(|held| *held.last.lock()).map(|(_, time)| time))),
         ]
     }
@@ -49,14 +49,14 @@ impl Hosted {
     /// A failure is recorded, and leaves the last snapshot in place.
     pub(super) fn snapshot(&self, turns: &mut Turns) {
         let Some(snapshots) = &self.snapshots else { return };
-        let (message_id, time_ms, mut engines) = (turns.message_id, now_ms(), Vec::new());
+        let (message_ids, time_ms, mut engines) = (turns.message_ids, now_ms(), Vec::new());
         let written = self.save_chain(turns, &mut engines).and_then(|()| {
             let path = Snapshot::path(&snapshots.folder, &self.definition.name);
-            turns.worker.run(|_| Snapshot { message_id, time_ms, engines }.write(&path))
+            turns.worker.run(|_| Snapshot { message_ids, time_ms, engines }.write(&path))
         });
         turns.rows_at_snapshot = turns.rows_taken;
         match written {
-            Ok(()) => *snapshots.last.lock() = Some((message_id, time_ms)),
+            Ok(()) => *snapshots.last.lock() = Some((message_ids, time_ms)),
             Err(error) => self.record(&error.context("no snapshot was taken")),
         }
     }
@@ -86,10 +86,10 @@ impl Hosted {
         let restore = || {
             let Some(snapshot) = Snapshot::read(&path)? else { return Ok(()) };
             self.turns.enter(|turns| {
-                turns.message_id = snapshot.message_id;
+                turns.message_ids = snapshot.message_ids;
                 self.restore_chain(turns, &snapshot.engines)
             })?;
-            *snapshots.last.lock() = Some((snapshot.message_id, snapshot.time_ms));
+            *snapshots.last.lock() = Some((snapshot.message_ids, snapshot.time_ms));
             Ok(())
         };
         restore().map_err(|error: Error| error.context(format_args!("cannot use the snapshot {}", path.display())))
