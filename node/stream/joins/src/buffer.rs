@@ -124,7 +124,13 @@ impl Buffer {
     }
 
     pub fn push(&mut self, key: u32, row: Held) {
-        self.edit(key, |rows| rows.push_back(row));
+        self.edit(key, |rows| {
+            // A queue would start with room for four, and keys such as the numbers of orders never get a second row.
+            if rows.capacity() == 0 {
+                rows.reserve_exact(1);
+            }
+            rows.push_back(row);
+        });
     }
 
     /// Lets go of a key's first rows.

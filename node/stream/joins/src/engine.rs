@@ -57,8 +57,9 @@ pub trait Rule: Send {
     fn tick(&mut self, _sides: &mut Sides, _now_ms: i64, _released: &mut Released) {}
 
     /// Ends each turn, once keys may be numbered anew. Returns how many rows it dropped.
-    fn tidy(&mut self, sides: &mut Sides, _now_ms: i64) -> Result<usize> {
-        sides.forget_empty_keys().map(|()| 0)
+    fn tidy(&mut self, sides: &mut Sides, _now_ms: i64) -> usize {
+        sides.forget_empty_keys();
+        0
     }
 
     /// Rebuilds what it derives from the buffers, after they were replaced.
@@ -141,10 +142,10 @@ impl Join {
                 .and_then(|columns| turn.emit(&columns))
                 .inspect_err(|_| turn.count_dropped(count)),
         };
-        let tidied = self.rule.tidy(&mut self.sides, turn.now_ms);
-        turn.count_dropped(released.dropped + tidied.as_ref().map_or(0, |dropped| *dropped));
+        let swept = self.rule.tidy(&mut self.sides, turn.now_ms);
+        turn.count_dropped(released.dropped + swept);
         self.sides.compact();
-        emitted.and(tidied.map(drop))
+        emitted
     }
 }
 

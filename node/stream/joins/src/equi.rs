@@ -8,6 +8,8 @@ use crate::engine::{Design, Match, Released, Rule};
 use crate::output::Shape;
 use crate::sides::{Arrival, LEFT, RIGHT, Sides};
 
+const VISITS_PER_ROW: usize = 4;
+
 pub fn create(call: &mut Call) -> Result<Value> {
     let inputs = Inputs::read(call)?;
     ensure!(inputs.times[LEFT].is_some(), "timeColumn must be given");
@@ -23,7 +25,8 @@ struct Equi {
 
 impl Equi {
     /// Lets go of the rows that have met, and of those that the other side has long passed. Returns the latter's count.
-    fn sweep(&self, sides: &mut Sides) -> usize {
+    fn sweep(&mut self, sides: &mut Sides) -> usize {
+        self.rows_since_sweep = 0;
         let mut unmatched = 0;
         for side in [LEFT, RIGHT] {
             let oldest = sides.buffers[1 - side].latest().saturating_sub(self.max_delay);
@@ -64,14 +67,12 @@ impl Rule for Equi {
         Ok(())
     }
 
-    fn tidy(&mut self, sides: &mut Sides, _: i64) -> Result<usize> {
+    fn tidy(&mut self, sides: &mut Sides, _: i64) -> usize {
         let held = sides.buffers[LEFT].held() + sides.buffers[RIGHT].held();
         // A sweep visits every row and key, so it waits for enough new rows to pay for that.
-        if held <= sides.garbage_rows || self.rows_since_sweep < (held + sides.keys.len()) / 4 {
-            return Ok(0);
-        }
-        self.rows_since_sweep = 0;
-        let unmatched = self.sweep(sides);
-        sides.forget_empty_keys().map(|()| unmatched)
+        let is_due = held > sides.garbage_rows && self.rows_since_sweep * VISITS_PER_ROW >= held + sides.keys.len();
+        let unmatched = if is_due { self.sweep(sides) } else { 0 };
+        sides.forget_empty_keys();
+        unmatched
     }
 }

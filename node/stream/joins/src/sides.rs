@@ -28,6 +28,7 @@ pub struct Sides {
     pub keys: KeyIndex,
     pub buffers: [Buffer; 2],
     pub garbage_rows: usize,
+    key_layout: Frame,
     /// Where each input has its keys, its time, and the columns that its buffer stores.
     key_columns: [Vec<usize>; 2],
     time_columns: [Option<usize>; 2],
@@ -50,6 +51,7 @@ impl Sides {
             keys: KeyIndex::new(&key_layout, key_layout.names())?,
             buffers: [buffer(LEFT)?, buffer(RIGHT)?],
             garbage_rows,
+            key_layout,
             key_columns: inputs.keys.clone(),
             time_columns: inputs.times,
             stored_columns,
@@ -117,24 +119,29 @@ impl Sides {
         Ok(keys.into_iter().enumerate().map(arrival).collect())
     }
 
-    /// Forgets all other keys, and their rows. `kept[n]` gets the number `n`.
-    pub fn retain_keys(&mut self, kept: &[u32]) -> Result<()> {
-        // An index that failed to refill would no longer fit the lanes.
-        memory::admit(2, self.keys.bytes())?;
-        self.keys.retain(kept)?;
+    /// Forgets all other keys, and their rows. `kept[n]` gets the number `n`. Returns whether there was memory for that;
+    /// if not, nothing has changed.
+    pub fn retain_keys(&mut self, kept: &[u32]) -> bool {
+        let Ok(mut keys) = KeyIndex::new(&self.key_layout, self.key_layout.names()) else { return false };
+        if keys.ids_of(&self.keys.take(kept), kept.len()).is_err() {
+            return false;
+        }
+        self.keys = keys;
         self.buffers.iter_mut().for_each(|buffer| buffer.retain_keys(kept));
-        Ok(())
+        true
     }
 
     /// Forgets the keys that have no rows, each time that the keys have doubled.
-    pub fn forget_empty_keys(&mut self) -> Result<()> {
+    pub fn forget_empty_keys(&mut self) {
         if self.keys.len() <= self.garbage_rows.max(2 * self.keys_when_tidied) {
-            return Ok(());
+            return;
         }
         let has_rows = |key: &u32| self.buffers.iter().any(|buffer| !buffer.lane(*key).rows.is_empty());
         let kept: Vec<u32> = self.key_ids().filter(has_rows).collect();
-        self.keys_when_tidied = kept.len();
-        if kept.len() < self.keys.len() { self.retain_keys(&kept) } else { Ok(()) }
+        if kept.len() < self.keys.len() {
+            self.retain_keys(&kept);
+        }
+        self.keys_when_tidied = self.keys.len();
     }
 
     pub fn compact(&mut self) {

@@ -141,7 +141,7 @@ impl Timed {
     }
 
     /// Returns how many right rows went that the left side had not passed yet.
-    fn purge(&mut self, sides: &mut Sides, age: i64) -> Result<usize> {
+    fn purge(&mut self, sides: &mut Sides, age: i64) -> usize {
         let [left, right] = &sides.buffers;
         let oldest = right.latest().saturating_sub(age);
         let is_active = |key: &u32| {
@@ -149,13 +149,15 @@ impl Timed {
         };
         let (active, idle): (Vec<u32>, Vec<u32>) = sides.key_ids().partition(is_active);
         if idle.is_empty() || idle.len() * KEYS_PER_IDLE_KEY < sides.keys.len() {
-            return Ok(0);
+            return 0;
         }
         let idle_rows = idle.iter().map(|key| &right.lane(*key).rows);
         let dropped = idle_rows.map(|rows| rows.len() - self.reach.passed(rows, left.latest())).sum();
-        sides.retain_keys(&active)?;
+        if !sides.retain_keys(&active) {
+            return 0;
+        }
         self.reindex(sides);
-        Ok(dropped)
+        dropped
     }
 }
 
@@ -191,8 +193,8 @@ impl Rule for Timed {
     }
 
     /// A key without rows is not forgotten, since its times tell which of its later rows are late.
-    fn tidy(&mut self, sides: &mut Sides, now_ms: i64) -> Result<usize> {
-        let Some(purge) = self.purge.as_mut().filter(|purge| purge.next_ms <= now_ms) else { return Ok(0) };
+    fn tidy(&mut self, sides: &mut Sides, now_ms: i64) -> usize {
+        let Some(purge) = self.purge.as_mut().filter(|purge| purge.next_ms <= now_ms) else { return 0 };
         purge.next_ms = now_ms.saturating_add(purge.period_ms);
         let age = purge.age;
         self.purge(sides, age)
