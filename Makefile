@@ -19,7 +19,7 @@ DIST ?= dist
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := tickwell-$(VERSION)-$(shell uname -sm | tr 'A-Z ' 'a-z-')
 
-.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults e2e kubernetes bench bench-cluster bench-script conformance package archive rust-tools venv
+.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults e2e kubernetes bench bench-cluster bench-script bench-stream conformance package archive rust-tools venv
 # Each step already uses every core.
 .NOTPARALLEL:
 
@@ -72,6 +72,9 @@ bench-cluster: build venv
 
 bench-script: build venv
 	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/script_benchmark.py $(BENCH_ARGS)
+
+bench-stream: build venv
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/stream_benchmark.py $(BENCH_ARGS)
 
 # The examples of DolphinDB's manual, which the scorer downloads: see docs/script.md.
 CONFORMANCE ?= ../shared/conformance

@@ -105,6 +105,28 @@ def test_writes_are_refused_reads_go_on_and_space_brings_recovery(disk, node):
     ]
 
 
+def test_an_engine_keeps_its_results_until_there_is_space(disk, node):
+    node.script("""
+        rows = table(1:0, `key`x`noise, [SYMBOL, LONG, DOUBLE])
+        out = database("dfs://live", HASH, [SYMBOL, 1]).createTable(rows, `sums)
+        share streamTable(rows) as source
+        engine = createReactiveStateEngine("sums", <[cumsum(x), noise]>, rows, out, `key)
+        subscribeTable(tableName="source", actionName="sums", handler=engine, msgAsTable=true)
+    """)
+    disk.fill()
+    write = "source.tableInsert(take(`a, 20000), take(1, 20000), rand(1.0, 20000))"
+    node.script(write)
+    wait_until(lambda: "disk is full" in node.script("getStreamEngineStat().ReactiveStreamEngine.lastErrMsg")["text"])
+    node.script(write)
+    with pytest.raises(SqlError, match="has yet to take"):
+        node.script('getStreamEngine("sums").tableInsert(`a, 1, 0.0)')
+
+    disk.ballast.unlink()
+    stored = "SELECT count(*) AS n, count(DISTINCT x) AS different, max(x) AS last FROM live.sums"
+    wait_until(lambda: node.sql(stored)[0]["last"] == 40_000)
+    assert node.sql(stored) == [{"n": 40_000, "different": 40_000, "last": 40_000}]
+
+
 @pytest.mark.parametrize("end", ["kill", "stop"])
 def test_a_node_starts_on_a_full_disk_and_serves_reads(disk, node, end):
     disk.fill()

@@ -14,7 +14,7 @@ use crate::{Engine, Gate, Status, Streams, Worker};
 
 const MAX_NAME_BYTES: usize = 200;
 /// These may differ between an engine and its snapshot.
-const STATELESS: [&str; 10] = [
+const STATELESS: [&str; 11] = [
     "name",
     "outputTable",
     "outputHandler",
@@ -23,6 +23,7 @@ const STATELESS: [&str; 10] = [
     "snapshotIntervalInMsgCount",
     "garbageSize",
     "keyCapacity",
+    "cachedTableCapacity",
     "parallelism",
     "outputElapsedMicroseconds",
 ];

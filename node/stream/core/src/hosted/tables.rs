@@ -46,6 +46,10 @@ impl Source for Hosted {
         scan.apply(&self.visible_rows()?)
     }
 
+    fn is_in_memory(&self) -> bool {
+        true
+    }
+
     fn append(&self, rows: Frame) -> Result<usize> {
         self.take(self.only_input()?, &rows, Intake::Plain).map(|()| rows.rows())
     }
