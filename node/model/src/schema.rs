@@ -13,7 +13,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Duplicates, Error, ErrorKind, MAX_SHARDS, PartitionMethod, Partitioning, Result, TableOptions, names, types,
+    Duplicates, Error, ErrorKind, Layout, MAX_SHARDS, PartitionMethod, Partitioning, Result, TableOptions, names, types,
 };
 
 /// The hidden column with the sequence number of the write that stored a row.
@@ -106,6 +106,8 @@ pub enum Alteration {
     RenameColumn { from: String, to: String },
     SetOption { name: String, value: String },
     SetComment { column: String, comment: String },
+    SetProperty { name: String, value: String },
+    RaiseFloor(i64),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -289,6 +291,12 @@ impl TableSchema {
                 self.columns[position].spec.comment = Some(comment).filter(|text| !text.is_empty());
             }
             Alteration::SetOption { name, value } => self.options.set(&name, &value)?,
+            Alteration::SetProperty { name, value } => drop(self.layout_mut()?.properties.insert(name, value)),
+            Alteration::RaiseFloor(floor) => {
+                let layout = self.layout_mut()?;
+                let floor = layout.floor().map_or(floor, |before| before.max(floor));
+                layout.properties.insert(Layout::FLOOR.to_owned(), floor.to_string());
+            }
         }
         Ok(())
     }

@@ -65,8 +65,17 @@ pub struct Layout {
     pub sort_columns: Vec<String>,
     /// Whether `__ord` counts all of a write's rows in a shard, and not only those of one series and time.
     pub arrival_order: bool,
-    /// What only scripts read.
+    /// What only scripts read, and [`Self::FLOOR`].
     pub properties: BTreeMap<String, String>,
+}
+
+impl Layout {
+    /// The property that holds a number below which the time column's rows have expired.
+    pub const FLOOR: &str = "floor";
+
+    pub fn floor(&self) -> Option<i64> {
+        self.properties.get(Self::FLOOR)?.parse().ok()
+    }
 }
 
 impl Level {

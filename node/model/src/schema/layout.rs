@@ -10,6 +10,10 @@ impl TableSchema {
         self.options.layout.as_ref()
     }
 
+    pub(super) fn layout_mut(&mut self) -> Result<&mut Layout> {
+        self.options.layout.as_mut().ok_or_else(|| Error::invalid("only a table that a script created has properties"))
+    }
+
     /// The levels of the table's partitions, each with its column.
     pub fn levels(&self) -> impl Iterator<Item = (&Level, &Column)> + Clone {
         let named = self.layout().into_iter().flat_map(|layout| layout.levels.iter().zip(&layout.partition_columns));

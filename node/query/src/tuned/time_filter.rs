@@ -58,8 +58,10 @@ fn compare(source: &Source, time: &Expr, op: Operator, bound: &Expr) -> Option<T
     use Operator::{Eq, Gt, GtEq, Lt, LtEq};
     let scale = i128::from(scale_of(source, time).filter(|_| matches!(op, Eq | Gt | GtEq | Lt | LtEq))?);
     let bound = constant(bound)?;
-    let column_tick = types::tick_ns(&source.table_schema().time_column()?.data_type)?;
-    if i128::from(types::tick_ns(&bound.data_type())?) * scale != i128::from(column_tick) {
+    // A script's table may be ordered by a number instead.
+    let (own, given) = (&source.table_schema().time_column()?.data_type, &bound.data_type());
+    let is_number = *own == DataType::Int64 && given == own;
+    if !is_number && i128::from(types::tick_ns(given)?) * scale != i128::from(types::tick_ns(own)?) {
         return None;
     }
     let Some(ticks) = ticks(&bound).map(i128::from) else { return Some(TimeRange::EMPTY) };
@@ -108,7 +110,8 @@ fn ticks(value: &ScalarValue) -> Option<i64> {
         ScalarValue::TimestampSecond(ticks, _)
         | ScalarValue::TimestampMillisecond(ticks, _)
         | ScalarValue::TimestampMicrosecond(ticks, _)
-        | ScalarValue::TimestampNanosecond(ticks, _) => *ticks,
+        | ScalarValue::TimestampNanosecond(ticks, _)
+        | ScalarValue::Int64(ticks) => *ticks,
         ScalarValue::Date32(days) => days.map(i64::from),
         _ => None,
     }
@@ -119,9 +122,12 @@ pub(super) fn describe(range: TimeRange, data_type: &DataType) -> String {
         return "none".to_owned();
     }
     let end = |ticks: i64| {
-        let ns = i128::from(ticks) * i128::from(types::tick_ns(data_type)?);
-        let seconds =
-            ns.div_euclid(1_000_000_000).try_into().ok().filter(|_| ![i64::MIN, i64::MAX].contains(&ticks))?;
+        if [i64::MIN, i64::MAX].contains(&ticks) {
+            return None;
+        }
+        let Some(tick_ns) = types::tick_ns(data_type) else { return Some(ticks.to_string()) };
+        let ns = i128::from(ticks) * i128::from(tick_ns);
+        let seconds = ns.div_euclid(1_000_000_000).try_into().ok()?;
         let time = chrono::DateTime::from_timestamp(seconds, ns.rem_euclid(1_000_000_000) as u32)?;
         Some(format!("{:?}", time.naive_utc()))
     };

@@ -26,10 +26,15 @@ impl Shard {
         loop {
             let schema = self.definition.schema();
             let (live, options, thresholds) = (live_range(&schema), schema.options(), self.context.thresholds);
+            // Above a floor, the span of the rows that are kept does what a ttl does.
+            let above_floor = || {
+                let (floor, newest) = (schema.layout()?.floor()?, files.iter().map(|file| file.meta.summary.time.max));
+                Some(newest.max()?.saturating_sub(floor).max(0))
+            };
             let planner = Planner {
                 goal,
                 live_from: live.min,
-                ttl: options.ttl_ms.and_then(|ms| ticks(&schema, ms)),
+                ttl: options.ttl_ms.and_then(|ms| ticks(&schema, ms)).or_else(above_floor),
                 window: options.segment_duration_ms.and_then(|ms| ticks(&schema, ms)),
                 span_rows: thresholds.span_rows,
                 reader_bytes: thresholds.reader_bytes,

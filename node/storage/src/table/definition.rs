@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tickwell_model::{Error, TableName, TableSchema, TimeRange, types};
+use tickwell_model::{Error, Layout, TableName, TableSchema, TimeRange, types};
 
 use crate::catalog::TableEntry;
 use crate::context::next_uid;
@@ -61,5 +61,5 @@ pub(crate) fn live_range(schema: &TableSchema) -> TimeRange {
         let earliest_ns = (i128::from(chrono::Utc::now().timestamp_millis()) - i128::from(ttl_ms)) * 1_000_000;
         i64::try_from(earliest_ns.div_euclid(i128::from(tick_ns))).ok()
     };
-    TimeRange::new(earliest().unwrap_or(i64::MIN), i64::MAX)
+    TimeRange::new(earliest().max(schema.layout().and_then(Layout::floor)).unwrap_or(i64::MIN), i64::MAX)
 }
