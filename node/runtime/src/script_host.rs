@@ -60,7 +60,7 @@ impl ScriptHost {
     fn ingest(&self, access: &Access, request: Ingest, rows: RecordBatch) -> Result<Written> {
         let (node, session) = (self.node()?, session(access));
         let ingested = self.wait(node.ingest(&session, request, stream::iter([Ok(rows)]).boxed()))?;
-        Ok(Written { inserted: ingested.rows, warnings: ingested.warnings })
+        Ok(Written { inserted: ingested.rows, warnings: ingested.warnings, is_repeat: false })
     }
 }
 

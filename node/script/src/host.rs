@@ -25,6 +25,8 @@ pub type ChangeDefinition = Box<dyn Fn(Option<&str>) -> Result<Option<String>> +
 pub struct Written {
     pub inserted: u64,
     pub warnings: Vec<String>,
+    /// Whether an exclusive write stored nothing, because the table had seen its key.
+    pub is_repeat: bool,
 }
 
 /// One atomic write, which no other write to its table can overtake. Dropping it stores nothing.
@@ -32,6 +34,8 @@ pub trait Exclusive {
     /// The rows were read with their tags, time and row ids.
     fn delete(&mut self, rows: RecordBatch) -> Result<()>;
     fn insert(&mut self, rows: RecordBatch) -> Result<()>;
+    /// For a write that was begun without a key.
+    fn set_key(&mut self, key: String) -> Result<()>;
     fn commit(self: Box<Self>) -> Result<Written>;
 }
 

@@ -22,9 +22,10 @@ use std::sync::Arc;
 use tickwell_model::TableName;
 use tickwell_script_value::{Call, Library, Result};
 
-pub(crate) use self::database::Database;
+pub(crate) use self::database::{Database, found};
 pub(crate) use self::filters::Domain;
 pub(crate) use self::in_memory::InMemory;
+pub(crate) use self::opened::{extend, listed, sql_name};
 pub(crate) use self::table::StoredTable;
 use crate::{Access, Caller, Host};
 
@@ -63,7 +64,7 @@ impl Connection {
     }
 }
 
-fn access(caller: &Caller) -> Access {
+pub(crate) fn access(caller: &Caller) -> Access {
     Access { user: caller.user(), protocol: caller.protocol() }
 }
 

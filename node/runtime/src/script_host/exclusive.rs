@@ -44,10 +44,14 @@ impl Exclusive for ExclusiveWrite {
         wait(&self.runtime, self.operation.run(self.write.insert(rows)))
     }
 
+    fn set_key(&mut self, key: String) -> Result<()> {
+        self.write.idempotency_key(key)
+    }
+
     fn commit(self: Box<Self>) -> Result<Written> {
         let Self { runtime, write, mut operation, rows_affected } = *self;
         let report = wait(&runtime, operation.run(write.commit()))?;
         operation.count(report.inserted.max(report.deleted), &rows_affected);
-        Ok(Written { inserted: report.inserted, warnings: report.warnings })
+        Ok(Written { inserted: report.inserted, warnings: report.warnings, is_repeat: report.is_repeat })
     }
 }

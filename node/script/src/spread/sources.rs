@@ -1,5 +1,7 @@
 //! Splits a quoted query into data sources, by its table's partitions or by others.
 
+mod days;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -33,6 +35,7 @@ pub(super) fn register(library: &mut Library) {
         split(call, &queries)
     });
     library.add("loadTableBySQL(sql)", load_by_query);
+    days::register(library);
 }
 
 impl Query {

@@ -10,6 +10,7 @@ use tickwell_script_value::{
 
 use super::opened::sql_name;
 use super::{Connection, catalogs, describe, scheme};
+use crate::streams::journal;
 
 const DFS: &str = "dfs://";
 /// Starts the name of a database that a script knows by a path on the disk. It is stored like any other.
@@ -42,8 +43,13 @@ pub(super) fn is_local(name: &str) -> bool {
     name.starts_with(LOCAL)
 }
 
+/// Whether scripts list it among the `dfs://` databases.
+pub(super) fn is_listed(name: &str) -> bool {
+    !is_local(name) && name != journal::DATABASE
+}
+
 /// `None` for what does not exist.
-pub(super) fn found<T>(outcome: Result<T>) -> Result<Option<T>> {
+pub(crate) fn found<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         other => other.map(Some),
@@ -111,7 +117,7 @@ pub(super) fn register(library: &mut Library) {
     library.add("saveDatabase(dbHandle)", |call| Database::stored(call, 0).map(|_| Value::Nothing));
     library.add("getClusterDFSDatabases|getDFSDatabases([includeSysDb=true])", |call| {
         let names = Connection::of(call)?.host.databases()?;
-        Ok(Vector::from_texts(names.iter().filter(|name| !is_local(name)).map(|name| url_of(name))).into())
+        Ok(Vector::from_texts(names.iter().filter(|name| is_listed(name)).map(|name| url_of(name))).into())
     });
     library.add("getAllDBs()", all_databases);
     library.add("setAtomicLevel(dbHandle, atomic)", |call| {
@@ -221,7 +227,7 @@ pub(super) fn tables_of(connection: &Connection, database: &str) -> Result<Vec<T
 fn all_databases(call: &mut Call) -> Result<Value> {
     let (host, mut fields) = (Connection::of(call)?.host, Vec::new());
     let tables = host.tables()?;
-    for name in host.databases()?.into_iter().filter(|name| !is_local(name)) {
+    for name in host.databases()?.into_iter().filter(|name| is_listed(name)) {
         let own = tables.iter().filter(|table| table.database == name).zip(1..);
         let listed: String = own.map(|(table, number)| format!("{}:{number}:0; ", table.table)).collect();
         fields.push((format!("/{name}"), listed.trim_end().into()));

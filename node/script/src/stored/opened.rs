@@ -95,16 +95,16 @@ impl<'a> Opened<'a> {
     }
 }
 
-pub(super) fn sql_name(name: &TableName) -> String {
+pub(crate) fn sql_name(name: &TableName) -> String {
     format!("{}.{}", quote(&name.database), quote(&name.table))
 }
 
-pub(super) fn listed(names: &[Text]) -> String {
+pub(crate) fn listed(names: &[Text]) -> String {
     names.iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ")
 }
 
 /// Appends a batch that has the frame's columns.
-pub(super) fn extend(frame: &mut Frame, batch: &RecordBatch) -> Result<()> {
+pub(crate) fn extend(frame: &mut Frame, batch: &RecordBatch) -> Result<()> {
     let fields = batch.schema_ref().fields().iter().zip(batch.columns());
     frame.columns_mut().iter_mut().zip(fields).try_for_each(|(column, (field, array))| {
         extend_from_arrow(column, array).map_err(|error| error.context(format_args!("column '{}'", field.name())))

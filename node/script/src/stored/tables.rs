@@ -9,7 +9,7 @@ use tickwell_script_value::source::{Filter, Scan, Source};
 use tickwell_script_value::{Call, Frame, Library, Result, Table, Value, Vector, ensure, invalid};
 
 use super::create::{Shape, table_spec};
-use super::database::{found, is_local, name_of, tables_of, url_of};
+use super::database::{found, is_listed, is_local, name_of, tables_of, url_of};
 use super::opened::{Opened, sql_name};
 use super::{Connection, Database, Domain, InMemory, StoredTable, partitions, write_key};
 use crate::arrow::to_batch;
@@ -84,7 +84,7 @@ fn listed(call: &mut Call) -> Result<Vec<TableName>> {
 }
 
 fn urls(tables: &[TableName]) -> Value {
-    let shown = tables.iter().filter(|name| !is_local(&name.database));
+    let shown = tables.iter().filter(|name| is_listed(&name.database));
     Vector::from_texts(shown.map(|name| format!("{}/{}", url_of(&name.database), name.table))).into()
 }
 

@@ -34,6 +34,8 @@ pub struct WriteReport {
     pub inserted: u64,
     pub deleted: u64,
     pub warnings: Vec<String>,
+    /// Whether an earlier write had its idempotency key, so that nothing was stored.
+    pub is_repeat: bool,
 }
 
 /// Dropping it before [`Write::commit`] stores nothing.
@@ -229,6 +231,7 @@ impl Write {
             inserted: self.rows.count(),
             deleted: self.deletes.count(),
             warnings: self.losses.warnings(&self.schema),
+            is_repeat: false,
         };
         if report.inserted + report.deleted == 0 && self.key.is_none() {
             return Ok(report);
@@ -284,5 +287,5 @@ fn parts(mut deletes: Side, mut rows: Side, home: Option<u32>) -> Result<Vec<Par
 
 fn repeated(earlier: &AppliedKey) -> WriteReport {
     let warning = "a write with this idempotency key was already applied; nothing was stored again".to_owned();
-    WriteReport { inserted: earlier.inserted, deleted: earlier.deleted, warnings: vec![warning] }
+    WriteReport { inserted: earlier.inserted, deleted: earlier.deleted, warnings: vec![warning], is_repeat: true }
 }

@@ -1,0 +1,188 @@
+"""Persisted streams on one node: what a restart keeps, and what is refused."""
+
+import json
+
+import pytest
+
+from harness import SqlError, wait_until
+
+PLAIN = "streamTable(1:0, `n`tag, [LONG, SYMBOL])"
+EVERY_TYPE = """
+def ragged(type, a, b): array(type, 0, 3).append!([a, b, a[0:1]])
+rows = table([true, NULL, false] as b, ['a', NULL, 127c] as c, [1h, NULL, -32767h] as h, [2, NULL, -2147483647] as i,
+    [3l, NULL, 9223372036854775807l] as l, [1.5f, NULL, -0.25f] as f, [0.1, NULL, 1e300] as d,
+    [2031.02.03, NULL, 1901.01.01] as day, [2031.02M, NULL, 1901.01M] as mon, [10:30m, NULL, 23:59m] as mi,
+    [10:30:05, NULL, 00:00:00] as sec, [10:30:05.007, NULL, 23:59:59.999] as tm,
+    [10:30:05.000000007, NULL, 00:00:00.000000001] as nt, datehour([5, NULL, -5]) as dh, datetime([5, NULL, -5]) as dt,
+    timestamp([5, NULL, -5]) as ts, nanotimestamp([5, NULL, -5]) as nts, symbol(["é", "", "z"]) as sym,
+    ["a b", "", "日本"] as str, blob(["xy", "", "z"]) as bl, decimal32([1.25, NULL, -3], 2) as d32,
+    decimal64([1.25, NULL, -3], 9) as d64, decimal128([1.25, NULL, -3], 30) as d128,
+    uuid(["0a1b2c3d-0000-4000-8000-00000000000f", "", "ffffffff-0000-4000-8000-000000000001"]) as id,
+    ipaddr(["10.1.2.3", "", "::1"]) as ip, complex([1, NULL, 0], [-2, NULL, 0]) as z,
+    ragged(INT[], [1, NULL, 3], int([])) as ints, ragged(BOOL[], [true, NULL], [false]) as flags,
+    ragged(DECIMAL64(2)[], [1.25, NULL], [2.5]) as sums, ragged(DATE[], [2031.02.03, NULL], [2031.02.04]) as days)
+"""
+
+
+def enable(name, options="", table=PLAIN):
+    return f"enableTableShareAndPersistence({table}, `{name}{options and ', '}{options})\ngo\n"
+
+
+def add(name, first, count):
+    return f"{name}.append!(table(long({first} + til({count})) as n, take(`x`y, {count}) as tag))\n"
+
+
+def delivered(run, name, offset, count, more=""):
+    """The values of `n` that a new subscription gets, once there are `count`."""
+    run(f"share table(1:0, `n`tag, [LONG, SYMBOL]) as got; go; subscribeTable(, `{name}, `a, {offset}, got{more})")
+    wait_until(lambda: run("size(got)") >= count)
+    run(f"unsubscribeTable(, `{name}, `a, false)")
+    return list(run("got.n"))
+
+
+def test_a_killed_node_keeps_rows_offsets_and_keys(make_node):
+    node = make_node().start()
+    keyed = "keyedStreamTable(`n, 1:0, `n`tag, [LONG, SYMBOL])"
+    streams = enable("s", "cacheSize=1000, preCache=10") + enable("k", "preCache=0", keyed)
+    run = node.dolphindb().run
+    run(streams + add("s", 0, 4000) + add("s", 4000, 900) + add("k", 0, 5))
+    node.sql("FLUSH TABLE __streams.s")
+    run(add("s", 4900, 100))
+    assert delivered(run, "s", 0, 5000, ", persistOffset=true") == list(range(5000))
+    assert run("size(s)") <= 1000
+    run(add("s", 5000, 3))
+
+    run = node.restart().dolphindb().run
+    assert run("exec name from getStreamTables(1) where not loaded order by name").tolist() == ["k", "s"]
+    run(streams)
+    meta = run("getPersistenceMeta(s)")
+    assert [meta[key] for key in ("totalSize", "sizeOnDisk", "sizeInMemory", "memoryOffset")] == [5003, 5003, 10, 4993]
+    assert delivered(run, "s", -2, 3, ", persistOffset=true") == [5000, 5001, 5002]
+    assert delivered(run, "s", 3990, 1013) == list(range(3990, 5003))
+    run(add("k", 3, 4))
+    assert list(run("k.n")) == list(range(7))
+    assert node.sql("SELECT count(*) AS rows FROM __streams.s WHERE __offset = n") == [{"rows": 5003}]
+    plan = json.dumps(node.sql("EXPLAIN SELECT n FROM __streams.s WHERE __offset >= 70 AND __offset < 90"))
+    assert "70..89" in plan
+
+
+def test_every_type_comes_back_from_the_log_and_from_files(make_node):
+    node = make_node().start()
+    opened = EVERY_TYPE + enable("s", table="streamTable(1:0, rows.columnNames(), schema(rows).colDefs.typeString)")
+    node.script(opened + "s.append!(rows)")
+    for _ in range(2):
+        same = node.restart().script(opened + "rows.columnNames()[not each(eqObj, s.values(), rows.values())]")
+        assert same["text"] == "[]"
+        node.sql("FLUSH TABLE __streams.s")
+
+
+def test_a_clean_stop_stores_the_queue_of_asynchronous_writes(make_node):
+    node = make_node().start()
+    run = node.dolphindb().run
+    run(enable("s", "asynWrite=true") + "for (i in 0:500) insert into s values (i, `x)")
+    assert run("size(s)") == 500
+    run("addColumn(s, `more, INT); for (i in 500:3000) insert into s values (i, `x, 1)")
+    assert node.stop() == 0
+    counts = node.start().sql("SELECT count(*) AS rows, sum(more) AS more FROM __streams.s WHERE __offset = n")
+    assert counts == [{"rows": 3000, "more": 2500}]
+
+
+@pytest.mark.parametrize("is_asynchronous", [False, True])
+def test_a_resent_request_is_stored_once(make_node, is_asynchronous):
+    node = make_node().start()
+    opened = enable("s", f"asynWrite={str(is_asynchronous).lower()}")
+
+    def send(key):
+        body = json.dumps({"script": add("s", 0, 2) + add("s", 2, 1) + "size(s)"})
+        return node.http("POST", "/v1/script", body, {"Idempotency-Key": key}).json()["text"]
+
+    node.script(opened)
+    assert [send("one"), send("one"), send("two")] == ["3", "3", "6"]
+    if not is_asynchronous:
+        node.restart().script(opened)
+        assert [send("two"), send("three")] == ["6", "9"]
+
+
+def test_offsets_go_on_after_expiry_and_a_clear(make_node):
+    node = make_node().start()
+    streams = enable("brief", "retentionMinutes=0.002") + enable("s") + enable("paused")
+    run = node.dolphindb().run
+    run(streams + add("brief", 0, 40) + add("s", 0, 30) + add("paused", 0, 2))
+    node.sql("FLUSH TABLE __streams.brief")
+    run("clearTablePersistence(s); disableTablePersistence(paused);" + add("s", 30, 1) + add("paused", 2, 1))
+    assert [run("size(s)"), run("size(paused)")] == [31, 3]
+    wait_until(lambda: run("getPersistenceMeta(brief).diskOffset") == 40)
+    wait_until(lambda: not list(node.data_dir.glob("tables/*/*/data/*.parquet")))
+
+    run = node.restart().dolphindb().run
+    run(streams + add("s", 30, 2))
+    assert list(run("each(t -> getPersistenceMeta(t).totalSize, [brief, s, paused])")) == [40, 32, 2]
+    assert delivered(run, "s", -3, 2) == [30, 31]
+    with pytest.raises(RuntimeError, match="30"):
+        run("subscribeTable(, `s, `early, 29, got)")
+
+
+def test_dropping_a_stream_deletes_its_rows_and_saved_offsets(ddb, ddb_node):
+    ddb.run(enable("gone") + add("gone", 0, 4))
+    delivered(ddb.run, "gone", 0, 4, ", persistOffset=true")
+    ddb.run("subscribeTable(, `gone, `holding, -1, got)")
+    with pytest.raises(RuntimeError, match="still has the subscription"):
+        ddb.run("dropStreamTable(`gone)")
+    assert ddb.run("getPersistenceMeta(gone).sizeOnDisk") == 4
+    ddb.run("unsubscribeTable(, `gone, `holding); dropStreamTable(`gone)")
+    assert ddb_node.sql("SELECT * FROM __streams.__offsets") == []
+    assert ddb.run(enable("gone") + "getPersistenceMeta(gone).totalSize") == 0
+    ddb.run("undef(`gone, SHARED)")
+    with pytest.raises(RuntimeError, match="force=true"):
+        ddb.run("dropStreamTable(`gone)")
+    assert not ddb.run("dropStreamTable(`gone, true); existsStreamTable(`gone)")
+    assert list(ddb.run("getClusterDFSDatabases()")) == ["dfs://public"]
+
+
+def test_enabling_again_keeps_one_stream(ddb):
+    ddb.run(f"first = {PLAIN};" + enable("twice", table="first") + add("first", 0, 2))
+    ddb.run(enable("twice") + add("first", 2, 1))
+    ddb.run("share table(1:0, `n`tag, [LONG, SYMBOL]) as followed; go; subscribeTable(, `twice, `a, 0, followed)")
+    ddb.run(f"second = {PLAIN}; enableTableShareAndPersistence(table=second, tableName=`twice);" + add("second", 3, 1))
+    assert list(ddb.run("twice.n")) == [0, 1, 2, 3]
+    with pytest.raises(RuntimeError, match="no longer has"):
+        ddb.run(add("first", 5, 1))
+    wait_until(lambda: list(ddb.run("followed.n")) == [0, 1, 2, 3])
+    ddb.run(f"share {PLAIN} as twice; go; enableTablePersistence(twice);" + add("twice", 4, 1))
+    assert list(ddb.run("twice.n")) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        (enable("held", table="streamTable(1:0, `n`tag, [INT, SYMBOL])"), r"\(n LONG, tag SYMBOL\).*\(n INT, "),
+        (enable("held", table="keyedStreamTable(`n, 1:0, `n`tag, [LONG, SYMBOL])"), r"no key.*the key \(n\)"),
+        (enable("HELD"), "in another case"),
+        (enable("other", table="held"), "already persisted as 'held'"),
+        (enable("other", table="streamTable(1..2 as n)"), "must be empty"),
+        (enable("other", table="table(1:0, [`n], [INT])"), "stream table"),
+        (enable("other", table="streamTable(1:0, [`n], [ANY])"), "column 'n'.*ANY"),
+        (enable("other", "flushMode=2"), "0 or 1"),
+        (enable("other", "retentionMinutes=-1"), "positive"),
+        (f"enableTablePersistence({PLAIN})", "must be shared"),
+        (f"getPersistenceMeta({PLAIN})", "not persisted"),
+        (
+            enable("months", "asynWrite=true", "streamTable(1:0, [`m], [MONTH])")
+            + "months.append!(table(month([2000000000]) as m))",
+            "column 'm'.*beyond",
+        ),
+    ],
+)
+def test_what_cannot_be_persisted_is_refused(ddb_node, script, message):
+    ddb_node.script(enable("held"))
+    with pytest.raises(SqlError, match=message):
+        ddb_node.script(script)
+    assert ddb_node.script("existsStreamTable(`other)")["text"] in ("0", "false")
+
+
+def test_rows_that_sql_removed_are_an_error_and_not_a_gap(make_node):
+    node = make_node().start()
+    node.script(enable("s") + add("s", 0, 9))
+    node.sql("DELETE FROM __streams.s WHERE n = 4")
+    with pytest.raises(SqlError, match="does not have one row for each offset from 0 to 8"):
+        node.restart().script(enable("s"))

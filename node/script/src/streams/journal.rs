@@ -1,0 +1,61 @@
+//! Persisted streams. The rows of the stream `s` are the stored table `__streams.s`, ordered by their offsets.
+//!
+//! That table's entry in the catalog also holds the stream's definition, so one change creates or drops both.
+
+mod definition;
+mod functions;
+mod offsets;
+mod open;
+mod queue;
+mod registry;
+mod stored;
+
+use std::sync::Arc;
+
+use tickwell_script_language::{Environment, Interpreter};
+use tickwell_script_value::{Result, Table};
+use tickwell_stream_tables::{Feed, Stream};
+
+use self::definition::Definition;
+pub(crate) use self::functions::register;
+use self::open::OpenStream;
+use self::registry::Registry;
+use self::stored::Stored;
+use crate::Host;
+
+pub(crate) const DATABASE: &str = "__streams";
+/// Starts the names that are not a user's: of the hidden columns, and of the table of saved offsets.
+const RESERVED: &str = "__";
+
+/// Opens and shares a persisted stream as it was last defined, unless it is open. `None` if there is no such stream.
+pub(crate) fn reopen(interpreter: &mut Interpreter, name: &str) -> Result<Option<Table>> {
+    Registry::of(interpreter.environment()).reopen(interpreter, name)
+}
+
+/// Unshares an open stream and fails its writes, deleting nothing. Its readers go on at `successor`.
+pub(crate) fn close(environment: &Environment, name: &str, successor: Option<Arc<dyn Feed>>) {
+    Registry::of(environment).close(environment, name, successor);
+}
+
+/// Takes in the rows that another node has stored for an open stream.
+pub(crate) fn catch_up(stream: &Stream) -> Result<()> {
+    OpenStream::of(stream).map_or(Ok(()), |open| open.hold_and_refresh()).and_then(|()| stream.catch_up())
+}
+
+/// What tells a persisted stream from others that had or will have its name, if it can be reopened.
+pub(crate) fn stream_id(host: &dyn Host, name: &str) -> Result<Option<String>> {
+    let Some(schema) = Stored::schema(host, name)? else { return Ok(None) };
+    let is_enabled = Definition::of(&schema, name)?.is_enabled;
+    Ok(stored::id_of(&schema).filter(|_| is_enabled).map(str::to_owned))
+}
+
+/// The same of a stream that is open here.
+pub(crate) fn id_of(stream: &Stream) -> Option<String> {
+    OpenStream::of(stream).map(|open| open.stored.id.clone())
+}
+
+/// Of all streams that have stored rows, open or not.
+fn stored_names(host: &dyn Host) -> Result<Vec<String>> {
+    let names = host.tables()?.into_iter().filter(|name| name.database == DATABASE).map(|name| name.table);
+    Ok(names.filter(|name| !name.starts_with(RESERVED)).collect())
+}
