@@ -35,6 +35,11 @@ pub trait Feed: Send + Sync {
     /// `None` removes the offset.
     fn save_offset(&self, action: &str, offset: Option<u64>) -> Result<()>;
 
+    /// Takes the rows that are written to a table whose stream has moved here.
+    fn append(&self, _rows: Frame) -> Result<usize> {
+        Err(moved())
+    }
+
     /// The name of the node that has the stream, unless it is this one.
     fn publisher(&self) -> Option<String> {
         None
@@ -44,6 +49,11 @@ pub trait Feed: Send + Sync {
     fn stream(&self) -> Option<&Stream> {
         None
     }
+}
+
+/// Of a table whose stream another table has taken over.
+pub fn moved() -> Error {
+    Error::unavailable("the stream has moved since this handle was taken; use its name")
 }
 
 pub(crate) type SharedFeed = Arc<dyn Feed>;

@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 use tickwell_script_value::{Library, Result, cancel};
 
-pub use self::feed::{Feed, Outline};
+pub use self::feed::{Feed, Outline, moved};
 pub use self::filter::Batch;
 pub use self::follower::{Follow, Follower};
 pub use self::hub::{Directory, Hub, Totals};

@@ -99,7 +99,7 @@ impl Stream {
             .ok_or_else(|| Error::invalid(format!("'{name}' is not a stream table, but {}", value.type_name())))
     }
 
-    pub(crate) fn is_shared_as(&self, environment: &Environment, name: &str) -> bool {
+    pub fn is_shared_as(&self, environment: &Environment, name: &str) -> bool {
         matches!(environment.shared(name), Some(Value::Table(table)) if table.same(&self.table))
     }
 
@@ -182,7 +182,13 @@ impl Publisher for Shared {
     }
 
     fn settle(&self) -> Result<()> {
-        let journal = self.state.lock().journal.clone();
+        let state = self.state.lock();
+        let (journal, successor) = (state.journal.clone(), state.successor.clone());
+        drop(state);
+        // Its rows are out of date, and must not be taken for the stream's.
+        if successor.is_some_and(|successor| successor.publisher().is_some()) {
+            return Err(crate::moved());
+        }
         journal.map_or(Ok(()), |journal| journal.settle())
     }
 

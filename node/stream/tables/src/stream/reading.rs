@@ -92,8 +92,8 @@ impl LocalFeed {
 
 impl Feed for LocalFeed {
     fn outline(&self) -> Result<Outline> {
-        self.stream.shared.settle()?;
-        self.successor().map_or_else(|| self.stream.outline(), |next| next.outline())
+        let here = || self.stream.shared.settle().and_then(|()| self.stream.outline());
+        self.successor().map_or_else(here, |next| next.outline())
     }
 
     fn read(&self, from: u64, max_rows: usize, wait: Duration) -> Result<Frame> {

@@ -75,6 +75,10 @@ impl Stream {
         }
         self.wait_for_subscribers()?;
         let state = self.shared.state.lock();
+        if let Some(successor) = state.successor.clone() {
+            drop(state);
+            return successor.append(rows);
+        }
         let (journal, has_stamp) = (state.open_journal()?, state.has_stamp);
         drop(state);
         let rows = if has_stamp { stamped(rows)? } else { rows };
