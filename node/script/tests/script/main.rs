@@ -3,5 +3,6 @@ mod case_file;
 mod cases;
 mod interpreter;
 mod parser_fuzz;
+mod streams;
 mod values;
 mod wire;

@@ -162,7 +162,8 @@ impl Engine for Router {
         let mut note = |error| _ = failure.get_or_insert(error);
         let wanted = self.routes.iter().map(|route| route.wanted(rows, turn.interpreter).map_err(&mut note));
         let wanted: Vec<Vec<u32>> = wanted.map(std::result::Result::unwrap_or_default).collect();
-        for run in if self.is_packed { runs(&rows.columns()[KEY])? } else { vec![0..rows.rows() as u32] } {
+        let all = 0..rows.rows() as u32;
+        for run in if self.is_packed { runs(&rows.columns()[KEY])? } else { vec![all] } {
             cancel::check()?;
             for (route, wanted) in self.routes.iter().zip(&wanted) {
                 let place = |row| wanted.partition_point(|earlier| *earlier < row);
@@ -202,14 +203,16 @@ fn runs(keys: &Vector) -> Result<Vec<Range<u32>>> {
 }
 
 fn unpacked(layout: &Frame, blobs: &Vector, rows: &[u32]) -> Result<Frame> {
-    let fields: Vec<Field> = layout.columns().iter().map(Field::of_column).collect();
-    let mut columns: Vec<Vector> = layout.columns().iter().map(|column| Vector::empty(column.declared())).collect();
+    let empty = |column: &Vector| event::without_scale(&Vector::empty(column.declared()));
+    let mut columns: Vec<Vector> = layout.columns().iter().map(empty).collect();
+    let fields: Vec<Field> = columns.iter().map(Field::of_column).collect();
     for row in rows {
         let values = event::decode(&fields, blobs.scalar(*row as usize).as_bytes().unwrap_or_default());
         let values = values.map_err(|error| error.context("a BLOB does not fit its table in msgSchema"))?;
         columns.iter_mut().zip(values).try_for_each(|(column, value)| column.push(value))?;
     }
-    layout.with_columns(columns)
+    let scaled = columns.into_iter().zip(layout.columns()).map(|(column, like)| event::with_scale(column, like.ty()));
+    layout.with_columns(scaled.collect())
 }
 
 /// Tries again for a while after a failure that may pass.

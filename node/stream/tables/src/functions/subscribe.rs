@@ -168,24 +168,22 @@ fn unsubscribe(call: &mut Call) -> Result<Value> {
     let ((table, action), hub) = (names(call)?, hub_of(call)?);
     let (removes_offset, server) = (call.flag(call.at("removeOffset"), true)?, call.arg(0).clone());
     refuse_raft(call)?;
-    let feed = match hub.subscription(&table, &action) {
-        Some(subscription) => {
-            subscription.retire(!removes_offset);
-            subscription.join(HANDLER_WAIT);
-            hub.remove(&subscription);
-            Some(subscription.feed.clone()).filter(|_| subscription.terms.saves_offset)
-        }
-        // Scripts clean up what may not be there.
-        None => match hub.feed(Interpreter::of(call)?, &server, &table) {
-            Err(error) if !server.is_null() && error.kind() != ErrorKind::NotFound => return Err(error),
-            found => found.ok(),
-        },
+    let Some(subscription) = hub.subscription(&table, &action) else {
+        // Scripts clean up what may not be there. But a table's name in the place of `server` is a mistake.
+        let found = (!server.is_null()).then(|| hub.feed(Interpreter::of(call)?, &server, &table));
+        return found.and_then(Result::err).filter(|error| !is_absent(error)).map_or(Ok(Value::Nothing), Err);
     };
-    let forget = |feed: SharedFeed| feed.saved_offset(&action)?.map_or(Ok(()), |_| feed.save_offset(&action, None));
-    match feed.filter(|_| removes_offset).map(forget) {
-        Some(Err(error)) if error.kind() != ErrorKind::NotFound => {
+    subscription.retire(!removes_offset);
+    subscription.join(HANDLER_WAIT);
+    hub.remove(&subscription);
+    match (removes_offset && subscription.terms.saves_offset).then(|| subscription.feed.save_offset(&action, None)) {
+        Some(Err(error)) if !is_absent(&error) => {
             Err(error.context("the subscription has ended, but its saved offset is still there"))
         }
         _ => Ok(Value::Nothing),
     }
+}
+
+fn is_absent(error: &Error) -> bool {
+    error.kind() == ErrorKind::NotFound
 }
