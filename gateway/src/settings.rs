@@ -1,5 +1,7 @@
 //! A request's session. Nothing is kept between requests, so each may reach another node.
 
+use std::time::Duration;
+
 use arrow::array::RecordBatch;
 use tickwell_model::units::parse_duration;
 use tickwell_model::{Error, Result};
@@ -20,10 +22,7 @@ impl Settings<'_> {
     /// It waits until the node can serve, so whatever the request then reads of the catalog is current.
     pub(crate) async fn session(&self, node: &Node, user: String, protocol: &'static str) -> Result<Session> {
         let mut session = Session { user, protocol, ..Session::default() };
-        if let Some(text) = self.timeout {
-            let timeout = parse_duration(text).map_err(|error| error.context("timeout"))?;
-            session.timeout = Some(timeout).filter(|timeout| !timeout.is_zero());
-        }
+        session.timeout = parse_timeout(self.timeout)?;
         session.tuned = parse_switch("tuned", self.tuned)?;
         node.serving(session.timeout).await?;
         if let Some(database) = self.database {
@@ -31,6 +30,12 @@ impl Settings<'_> {
         }
         Ok(session)
     }
+}
+
+/// Zero means no limit, as none does.
+pub(crate) fn parse_timeout(value: Option<&str>) -> Result<Option<Duration>> {
+    let timeout = value.map(parse_duration).transpose().map_err(|error| error.context("timeout"))?;
+    Ok(timeout.filter(|timeout| !timeout.is_zero()))
 }
 
 /// A setting that is on unless it is given as false.

@@ -27,9 +27,14 @@ pub fn scope<T>(flag: Option<Arc<AtomicBool>>, work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// Whether this thread's work has been told to stop.
+pub fn is_cancelled() -> bool {
+    FLAG.with_borrow(|flag| flag.as_ref().is_some_and(|flag| flag.load(Relaxed)))
+}
+
 /// For every long loop to call. Fails if the script is cancelled, or has outgrown the node's memory.
 pub fn check() -> Result<()> {
-    if FLAG.with_borrow(|flag| flag.as_ref().is_some_and(|flag| flag.load(Relaxed))) {
+    if is_cancelled() {
         return Err(Error::new(ErrorKind::Cancelled, "the script was cancelled"));
     }
     memory::watch()
