@@ -225,9 +225,9 @@ def test_openapi_describes_exactly_what_is_served(node):
     response = node.http("GET", "/openapi.json")
     api = response.json()
     posted = {"/v1/sql", "/v1/script", "/v1/import/{table}"}
-    assert set(api["paths"]) == {*posted, "/health", "/ready", "/metrics", "/openapi.json", "/"}
+    assert set(api["paths"]) == {*posted, "/v1/streams/{table}", "/health", "/ready", "/metrics", "/openapi.json", "/"}
     assert set(re.findall(r'#/components/schemas/(\w+)"', response.body.decode())) <= set(api["components"]["schemas"])
-    for path in posted:
-        described = {p["name"] for p in api["paths"][path]["post"]["parameters"] if p["in"] == "query"}
-        message = refusal(node.http("POST", path.format(table="t") + "?unknown=1", "x"), 400)
+    for method, path in [*(("post", path) for path in posted), ("get", "/v1/streams/{table}")]:
+        described = {p["name"] for p in api["paths"][path][method]["parameters"] if p["in"] == "query"}
+        message = refusal(node.http(method.upper(), path.format(table="t") + "?unknown=1", "x"), 400)
         assert described == set(re.search(r"takes (.*)\)", message)[1].split(", "))

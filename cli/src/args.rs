@@ -84,6 +84,10 @@ pub struct ServeArgs {
     #[arg(long, env = "TICKWELL_STOP_DELAY", value_name = "DURATION")]
     #[arg(default_value = "0", value_parser = parse_stop_delay)]
     pub stop_delay: Duration,
+    /// How long a subscriber to a stream table may leave rows unread before it is cut off
+    #[arg(long, env = "TICKWELL_SUBSCRIBER_TIMEOUT", value_name = "DURATION")]
+    #[arg(default_value = "1m", value_parser = parse_subscriber_timeout)]
+    pub subscriber_timeout: Duration,
     /// Send traces to this OpenTelemetry collector
     #[arg(long, env = "TICKWELL_OTLP_ENDPOINT", value_name = "URL", hide_env_values = true)]
     pub otlp_endpoint: Option<String>,
@@ -289,6 +293,13 @@ pub fn admin_password() -> Result<Option<String>> {
 fn parse_stop_delay(text: &str) -> Result<Duration> {
     let delay = Some(parse_duration(text)?).filter(|delay| *delay <= Duration::from_secs(600));
     delay.ok_or_else(|| Error::invalid("it must be at most 10m"))
+}
+
+/// A connection whose bytes stay unread for ten minutes is closed in any case.
+fn parse_subscriber_timeout(text: &str) -> Result<Duration> {
+    let allowed = Duration::from_millis(100)..=Duration::from_secs(600);
+    let timeout = Some(parse_duration(text)?).filter(|timeout| allowed.contains(timeout));
+    timeout.ok_or_else(|| Error::invalid("it must be from 100ms to 10m"))
 }
 
 fn parse_session_timeout(text: &str) -> Result<Duration> {

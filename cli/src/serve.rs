@@ -78,6 +78,7 @@ async fn bind_and_join(args: &ServeArgs, node: &Arc<Node>) -> Result<Gateway> {
         flight_addr: args.flight_addr,
         dolphindb_addr: args.dolphindb_addr.unwrap_or(OptionalPort::Default),
         stop_delay: args.stop_delay,
+        subscriber_timeout: args.subscriber_timeout,
     };
     let gateway = Gateway::bind(config, Arc::clone(node)).await?;
     let advertised = |bound| advertise::address(args.cluster.advertise_host.as_deref(), bound);

@@ -9,7 +9,7 @@ use futures::FutureExt;
 use hyper::HeaderMap;
 use tickwell_model::{Error, ErrorKind, Result};
 use tickwell_runtime::{Node, telemetry};
-use tokio_util::task::task_tracker::TaskTrackerToken;
+use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 use tracing::{Instrument, Span};
 
 use crate::Shared;
@@ -62,6 +62,11 @@ impl Call {
         self.awaited.clone()
     }
 
+    /// From now on no drain waits for this call, or for its later tokens.
+    pub(crate) fn detach(&mut self) {
+        self.awaited = TaskTracker::new().token();
+    }
+
     pub(crate) fn succeed(&mut self) {
         self.failure = None;
     }
@@ -95,9 +100,14 @@ pub(crate) fn panicked() -> Error {
     Error::internal("the request hit a fault in Tickwell; the node's log has the details")
 }
 
+pub(crate) fn gone() -> Error {
+    Error::new(ErrorKind::Cancelled, "the client closed the connection")
+}
+
+pub(crate) fn shutting_down() -> Error {
+    Error::unavailable("the node is shutting down")
+}
+
 pub(crate) fn refuse_while_draining(shared: &Shared) -> Result<()> {
-    match shared.draining.is_cancelled() {
-        true => Err(Error::new(ErrorKind::Unavailable, "the node is shutting down")),
-        false => Ok(()),
-    }
+    if shared.draining.is_cancelled() { Err(shutting_down()) } else { Ok(()) }
 }

@@ -25,6 +25,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
@@ -109,9 +110,10 @@ async fn open_http(socket: TcpStream, router: Router, shared: &Shared) {
 
 async fn serve_http(mut socket: Box<dyn Socket>, router: Router, shared: &Shared, is_late: bool) {
     let is_http_10 = AtomicBool::new(false);
-    let peer = http::Peer(socket.tcp().peer_addr().ok());
+    let peer = http::Peer { address: socket.tcp().peer_addr().ok(), closed: CancellationToken::new() };
+    let _closed_on_return = peer.closed.drop_guard_ref();
     let service = service_fn(|mut request: Request<Incoming>| {
-        request.extensions_mut().insert(peer);
+        request.extensions_mut().insert(peer.clone());
         is_http_10.store(request.version() == Version::HTTP_10, Relaxed);
         router.clone().oneshot(request)
     });
@@ -119,20 +121,23 @@ async fn serve_http(mut socket: Box<dyn Socket>, router: Router, shared: &Shared
         let mut builder = http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(FIRST_REQUEST_TIMEOUT).keep_alive(!is_late);
         let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut socket), service));
-        tokio::select! {
-            biased;
-            outcome = connection.as_mut() => outcome,
-            () = shared.draining.cancelled(), if !is_late => {
-                connection.as_mut().graceful_shutdown();
-                connection.await
+        let serving = async {
+            tokio::select! {
+                biased;
+                outcome = connection.as_mut() => outcome,
+                () = shared.draining.cancelled(), if !is_late => {
+                    connection.as_mut().graceful_shutdown();
+                    connection.await
+                }
             }
-        }
+        };
+        peer.closed.run_until_cancelled(serving).await
     };
     match outcome {
+        Some(Ok(())) => linger(socket, shared).await,
         // An HTTP/1.0 body ends where the connection does, so only a reset shows that it was cut short.
-        Err(_) if is_http_10.load(Relaxed) => _ = SockRef::from(socket.tcp()).set_linger(Some(Duration::ZERO)),
-        Err(_) => {}
-        Ok(()) => linger(socket, shared).await,
+        _ if is_http_10.load(Relaxed) => _ = SockRef::from(socket.tcp()).set_linger(Some(Duration::ZERO)),
+        _ => {}
     }
 }
 
@@ -160,7 +165,7 @@ pub(crate) async fn accept_dolphindb(listener: TcpListener, shared: Arc<Shared>)
     }
 }
 
-async fn open_dolphindb(socket: TcpStream, shared: &Shared) {
+async fn open_dolphindb(socket: TcpStream, shared: &Arc<Shared>) {
     // Its clients name no application protocol, so the HTTP port's settings suit them.
     let acceptor = shared.node.tls().map(|tls| tls.http_acceptor());
     let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor, None).await else { return };
@@ -185,7 +190,7 @@ async fn serve_flight(socket: TcpStream, shared: &Arc<Shared>) {
     let acceptor = shared.node.tls().map(|tls| tls.flight_acceptor());
     let for_nodes = shared.node.cluster().map(|cluster| cluster.transport().node_tls());
     let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor, for_nodes).await else { return };
-    let peer = Arc::new(flight::Connection::new(Arc::clone(shared), lacks_tls));
+    let peer = Arc::new(flight::Connection::new(Arc::clone(shared), socket.tcp().peer_addr().ok(), lacks_tls));
     let service = service_fn(|request| flight::answer(Arc::clone(&peer), request).map(Ok::<_, Infallible>));
     let cork = Cork::new(socket);
     let socket = BufReader::with_capacity(READ_BUFFER_BYTES, cork.clone());

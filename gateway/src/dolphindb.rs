@@ -5,17 +5,18 @@
 
 mod arguments;
 mod greeting;
+mod push;
 mod reply;
 mod request;
 
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hyper::HeaderMap;
-use tickwell_model::{Error, ErrorKind, Result};
+use tickwell_model::{Error, Result};
+use tickwell_script::outside::{publish, topic_for_client};
 use tickwell_script::wire::{self, Encoded};
 use tickwell_script::{Interpreter, Origin, Session, Value, call_expression, cancel, upload};
 use tokio::io::{AsyncBufReadExt, BufReader, ReadHalf};
@@ -23,10 +24,11 @@ use tokio::sync::mpsc::{self, error::TrySendError};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until, timeout};
 
+use self::push::Push;
 use self::reply::Replies;
 use self::request::{Command, Request};
 use crate::Shared;
-use crate::call::{Call, panicked, refuse_while_draining};
+use crate::call::{Call, gone, panicked, refuse_while_draining};
 use crate::connections::{FIRST_REQUEST_TIMEOUT, Socket, linger};
 
 const PROTOCOL: &str = "dolphindb";
@@ -41,16 +43,18 @@ const TRY_ANOTHER_NODE: &str = "<DataNodeNotAvail>";
 type Input = BufReader<ReadHalf<Box<dyn Socket>>>;
 
 struct Connection<'a> {
-    shared: &'a Shared,
+    shared: &'a Arc<Shared>,
     session: Session,
     /// `None` once the place where the next request starts is unknown, which ends the connection.
     input: Option<Input>,
     /// Where the input goes then, to be read to its end.
     spoiled: Option<Input>,
     replies: Replies,
+    /// Set by the connection's last request, `publishTable`.
+    push: Option<Push>,
 }
 
-pub(crate) async fn serve(socket: Box<dyn Socket>, lacks_tls: bool, shared: &Shared) {
+pub(crate) async fn serve(socket: Box<dyn Socket>, lacks_tls: bool, shared: &Arc<Shared>) {
     let peer = socket.tcp().peer_addr().ok();
     let (input, output) = tokio::io::split(socket);
     let input = BufReader::with_capacity(READ_BUFFER_BYTES, input);
@@ -62,7 +66,7 @@ pub(crate) async fn serve(socket: Box<dyn Socket>, lacks_tls: bool, shared: &Sha
     let unread = match opened {
         Ok(session) => {
             replies.session = session.id();
-            let mut connection = Connection { shared, session, input: Some(input), spoiled: None, replies };
+            let mut connection = Connection { shared, session, input: Some(input), spoiled: None, replies, push: None };
             connection.serve().await;
             replies = connection.replies;
             connection.spoiled
@@ -78,6 +82,9 @@ impl Connection<'_> {
     async fn serve(&mut self) {
         let mut deadline = Some(Instant::now() + FIRST_REQUEST_TIMEOUT);
         while self.await_request(deadline).await && self.answer().await.is_ok() {
+            if let Some((push, input)) = self.push.take().zip(self.input.as_mut()) {
+                return push.run(&self.session, input, &mut self.replies).await;
+            }
             deadline = match self.session.is_signed_in() {
                 true => None,
                 false => deadline.or_else(|| Some(Instant::now() + FIRST_REQUEST_TIMEOUT)),
@@ -136,6 +143,7 @@ impl Connection<'_> {
             None => greeting::answer(&self.session, &request, &mut input).await,
         };
         match greeted {
+            Ok(None) if request.subscribes() => self.subscribe(request, input).await.map(|()| None),
             Ok(None) => self.run(request, input).await,
             Ok(Some(answer)) => {
                 self.input = Some(input);
@@ -150,6 +158,14 @@ impl Connection<'_> {
                 Err(error)
             }
         }
+    }
+
+    async fn subscribe(&mut self, request: Request, input: Input) -> Result<()> {
+        let arguments = self.read_arguments(request.argument_count(), input).await?;
+        let work = move |interpreter: &mut Interpreter| publish(interpreter, arguments);
+        let (subscriber, topic) = self.shared.node.run_script(&self.session, request.task(), work).await?;
+        self.push = Some(Push::start(self.shared, subscriber, topic, request.options())?);
+        Ok(())
     }
 
     /// Runs the request in the session, passing on what it prints. A client that hangs up cancels it.
@@ -211,6 +227,9 @@ fn evaluate(interpreter: &mut Interpreter, request: Request, arguments: Vec<Valu
     request.check_supported()?;
     let result = match &request.command {
         Command::Script(text) => interpreter.run(text),
+        Command::Function { expression, .. } if expression == "getSubscriptionTopic" => {
+            topic_for_client(interpreter, arguments)
+        }
         Command::Function { expression, .. } => call_expression(interpreter, expression, arguments),
         Command::Variables { names, .. } => upload(interpreter, names, arguments).map(|()| Value::Nothing),
         Command::Connect(_) => Ok(Value::Nothing),
@@ -228,18 +247,10 @@ fn print(lines: &mpsc::Sender<String>, text: &str) {
     loop {
         match lines.try_reserve() {
             Ok(place) => return place.send(text.to_owned()),
-            Err(TrySendError::Full(())) if !is_cancelled() => std::thread::sleep(PRINT_RETRY),
+            Err(TrySendError::Full(())) if !cancel::is_cancelled() => std::thread::sleep(PRINT_RETRY),
             Err(_) => return,
         }
     }
-}
-
-fn is_cancelled() -> bool {
-    cancel::current().is_some_and(|flag| flag.load(Relaxed))
-}
-
-fn gone() -> Error {
-    Error::new(ErrorKind::Cancelled, "the client closed the connection")
 }
 
 /// Bounds the silence within a request.

@@ -11,6 +11,7 @@ mod capabilities;
 mod catalog;
 mod decode;
 mod encode;
+mod follow;
 mod get;
 mod handle;
 mod inbox;
@@ -21,6 +22,7 @@ mod put;
 mod reply;
 mod rope;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arrow_flight::HandshakeResponse;
@@ -59,6 +61,7 @@ const METHODS: [&str; 9] = [
 /// One connection, and who has shown to be at its other end.
 pub(crate) struct Connection {
     shared: Arc<Shared>,
+    peer: Option<SocketAddr>,
     lacks_tls: bool,
     /// Set by a client's first authenticated call.
     client: SetOnce<()>,
@@ -67,8 +70,8 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    pub(crate) fn new(shared: Arc<Shared>, lacks_tls: bool) -> Self {
-        Self { shared, lacks_tls, client: SetOnce::new(), departure: SetOnce::new() }
+    pub(crate) fn new(shared: Arc<Shared>, peer: Option<SocketAddr>, lacks_tls: bool) -> Self {
+        Self { shared, peer, lacks_tls, client: SetOnce::new(), departure: SetOnce::new() }
     }
 
     pub(crate) async fn shown_to_be_client(&self) {
@@ -138,7 +141,7 @@ async fn dispatch(connection: &Connection, method: &str, request: Request<Incomi
     let inbox = Inbox::new(body, Arc::clone(shared));
     // All but DoGet are boxed, or its task would be as large as the largest of them.
     let mut answer = match method {
-        "DoGet" => get::do_get(caller, inbox.only().await?).await,
+        "DoGet" => get::do_get(caller, connection.peer, inbox.only().await?).await,
         "DoPut" => Box::pin(put::do_put(caller, inbox)).await,
         "GetFlightInfo" => Box::pin(info::get_flight_info(caller, inbox.only().await?)).await,
         "PollFlightInfo" => Box::pin(info::poll_flight_info(caller, inbox.only().await?)).await,

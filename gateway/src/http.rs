@@ -11,6 +11,7 @@ mod script;
 mod sql;
 mod sql_parameters;
 mod status;
+mod stream;
 mod upload;
 
 use std::net::SocketAddr;
@@ -24,8 +25,9 @@ use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use futures::{StreamExt, stream};
+use futures::StreamExt;
 use tickwell_model::{Error, Result};
+use tokio_util::sync::CancellationToken;
 
 pub use self::export::ARROW_FAILURE_MARK;
 use crate::Shared;
@@ -38,22 +40,36 @@ const PROTOCOL: &str = "http";
 /// Probes carry no credentials, and must be answered during a drain.
 const PROBES: [&str; 2] = ["/health", "/ready"];
 /// The only values that the `route` label takes, beside "other".
-const ROUTES: [&str; 8] =
-    ["/v1/sql", "/v1/script", "/v1/import/{table}", "/health", "/ready", "/metrics", "/openapi.json", "/"];
+const ROUTES: [&str; 9] = [
+    "/v1/sql",
+    "/v1/script",
+    "/v1/import/{table}",
+    "/v1/streams/{table}",
+    "/health",
+    "/ready",
+    "/metrics",
+    "/openapi.json",
+    "/",
+];
 
 /// The authenticated caller, as a request extension.
 #[derive(Clone)]
 struct User(String);
 
-/// The client's address, as a request extension.
-#[derive(Clone, Copy)]
-pub(crate) struct Peer(pub Option<SocketAddr>);
+/// The client's connection, as a request extension.
+#[derive(Clone)]
+pub(crate) struct Peer {
+    pub address: Option<SocketAddr>,
+    /// Cancelled when the connection ends. To cancel it ends the connection.
+    pub closed: CancellationToken,
+}
 
 pub(crate) fn router(shared: Arc<Shared>) -> Router {
     Router::new()
         .route("/v1/sql", post(sql::run))
         .route("/v1/script", post(script::run))
         .route("/v1/import/{table}", post(import::run))
+        .route("/v1/streams/{table}", get(stream::follow))
         .route("/health", get(status::health))
         .route("/ready", get(status::ready))
         .route("/metrics", get(status::metrics))
@@ -75,7 +91,8 @@ async fn no_route(uri: Uri) -> Failure {
 }
 
 async fn wrong_method(method: Method, uri: Uri) -> Failure {
-    let allowed = if uri.path().starts_with("/v1/") { "POST" } else { "GET" };
+    let is_posted = uri.path().starts_with("/v1/") && !uri.path().starts_with("/v1/streams/");
+    let allowed = if is_posted { "POST" } else { "GET" };
     let error = Error::invalid(format!("{} takes {allowed}, not {method}", shorten(uri.path(), 200)));
     Failure::with_status(StatusCode::METHOD_NOT_ALLOWED, error)
 }
@@ -119,7 +136,7 @@ fn admit(shared: &Shared, route: &str, request: &mut Request) -> Result<()> {
 /// A streamed reply has its outcome only when its body ends.
 fn settle_at_end(body: Body, mut call: Call) -> Body {
     let mut chunks = body.into_data_stream();
-    Body::from_stream(stream::poll_fn(move |cx| {
+    Body::from_stream(futures::stream::poll_fn(move |cx| {
         let next = std::task::ready!(chunks.poll_next_unpin(cx)).map(|chunk| chunk.map_err(error::from_body));
         match &next {
             None => call.succeed(),

@@ -3,6 +3,7 @@
 mod call;
 mod connections;
 mod dolphindb;
+mod feed;
 mod flight;
 mod headers;
 mod http;
@@ -40,6 +41,8 @@ pub struct GatewayConfig {
     pub dolphindb_addr: OptionalPort,
     /// How long the node serves on after it has ceased to be ready, for a load balancer to notice.
     pub stop_delay: Duration,
+    /// How long a subscriber may leave rows unread before it is cut off.
+    pub subscriber_timeout: Duration,
 }
 
 /// Where to listen for a protocol that a node can do without.
@@ -63,6 +66,7 @@ pub struct Gateway {
 /// What all connections and requests have in common.
 struct Shared {
     node: Arc<Node>,
+    subscriber_timeout: Duration,
     /// Cancelled by the order to stop.
     stopping: CancellationToken,
     /// Cancelled when the node stops taking work.
@@ -131,6 +135,7 @@ impl Gateway {
     pub async fn serve(self, stop: CancellationToken) -> Result<()> {
         let shared = Arc::new(Shared {
             node: self.node,
+            subscriber_timeout: self.bound.subscriber_timeout,
             stopping: stop.clone(),
             draining: CancellationToken::new(),
             drained: CancellationToken::new(),

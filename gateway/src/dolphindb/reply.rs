@@ -5,7 +5,7 @@ use tickwell_script::wire::Encoded;
 use tokio::io::{AsyncWriteExt, BufWriter, WriteHalf};
 use tokio::time::timeout;
 
-use super::gone;
+use crate::call::gone;
 use crate::connections::Socket;
 use crate::headers::shorten;
 use crate::relay::STALL_TIMEOUT;
@@ -45,6 +45,12 @@ impl Replies {
         let line = if line == "OK" { "error: OK" } else { &line };
         self.write(format!("{} 0 1\n{line}\n", self.session).as_bytes()).await?;
         self.flush().await
+    }
+
+    /// For a subscriber, whose feed bounds the wait.
+    pub(super) async fn push(&mut self, messages: &[u8]) -> Result<()> {
+        self.socket.write_all(messages).await.map_err(|_| gone())?;
+        self.socket.flush().await.map_err(|_| gone())
     }
 
     async fn write(&mut self, bytes: &[u8]) -> Result<()> {

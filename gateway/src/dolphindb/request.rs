@@ -26,6 +26,7 @@ const MAX_ARGUMENTS: usize = 65_536;
 const ASYNCHRONOUS: u64 = 1 << 2;
 const CLEAR_MEMORY: u64 = 1 << 4;
 const COMPRESS: u64 = 1 << 6;
+const REVERSE_STREAMING: u64 = 1 << 17;
 const NO_DECIMALS: u64 = 1 << 23;
 const UNSUPPORTED_FLAGS: [(u64, &str); 3] =
     [(1 << 11, "the Python parser"), (1 << 12, "the kdb parser"), (3 << 19, "an sqlStd other than DolphinDB")];
@@ -187,6 +188,12 @@ impl Request {
     /// An asynchronous client sets its flag on `connect` too, and yet reads the answer.
     pub(super) fn wants_reply(&self) -> bool {
         self.head.flags & ASYNCHRONOUS == 0 || matches!(self.command, Command::Connect(_))
+    }
+
+    /// Whether the client asks for a stream's rows on this same connection.
+    pub(super) fn subscribes(&self) -> bool {
+        self.head.flags & REVERSE_STREAMING != 0
+            && matches!(&self.command, Command::Function { expression, .. } if expression == "publishTable")
     }
 
     pub(super) fn clears_memory(&self) -> bool {

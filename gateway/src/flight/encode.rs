@@ -70,7 +70,7 @@ pub(super) fn size(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(|column| of_slice(column).unwrap_or_else(|_| column.get_buffer_memory_size())).sum()
 }
 
-fn wire_schema(schema: &Schema) -> SchemaRef {
+pub(super) fn wire_schema(schema: &Schema) -> SchemaRef {
     let fields: Vec<_> = schema.fields().iter().map(wire_field).collect();
     Arc::new(Schema::new_with_metadata(fields, schema.metadata().clone()))
 }
@@ -98,6 +98,17 @@ fn wire_type(data_type: &DataType) -> DataType {
     }
 }
 
+/// The IPC encoder takes a batch's layout on trust, and a client would misread one that differs from the schema.
+pub(super) fn conform(schema: &SchemaRef, batch: RecordBatch) -> Result<RecordBatch> {
+    let types = schema.fields().iter().map(|field| field.data_type());
+    if batch.columns().iter().map(|column| column.data_type()).eq(types.clone()) {
+        return Ok(batch);
+    }
+    let columns = batch.columns().iter().zip(types).map(|(column, to)| cast(column, to)).collect::<Result<_, _>>()?;
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
+}
+
 struct Encoder {
     schema: SchemaRef,
     batches: BatchStream,
@@ -116,7 +127,7 @@ impl Encoder {
                 None => has_ended = true,
                 Some(batch) if batch.num_rows() == 0 => {}
                 Some(batch) => {
-                    let batch = self.conform(batch)?;
+                    let batch = conform(&self.schema, batch)?;
                     match size(&batch) {
                         SMALL_BATCH_BYTES.. => large = Some(batch),
                         bytes => {
@@ -145,18 +156,6 @@ impl Encoder {
         Ok(Some(rope).filter(Rope::has_remaining))
     }
 
-    /// The IPC encoder takes a batch's layout on trust, and a client would misread one that differs from the schema.
-    fn conform(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        let types = self.schema.fields().iter().map(|field| field.data_type());
-        if batch.columns().iter().map(|column| column.data_type()).eq(types.clone()) {
-            return Ok(batch);
-        }
-        let columns =
-            batch.columns().iter().zip(types).map(|(column, to)| cast(column, to)).collect::<Result<_, _>>()?;
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
-    }
-
     /// Encoding shares the arrays' buffers, so trying a batch is the cheap way to learn its exact size.
     fn write_batch(&mut self, ipc: &mut StreamEncoder, batch: &RecordBatch, rope: &mut Rope) -> Result<()> {
         let rows = batch.num_rows();
@@ -177,15 +176,15 @@ impl Encoder {
 }
 
 /// One message of an IPC stream.
-struct Message {
+pub(super) struct Message {
     header: Vec<u8>,
     body: Vec<Buffer>,
     body_bytes: usize,
-    is_batch: bool,
+    pub is_batch: bool,
 }
 
 impl Message {
-    fn write(mut self, app_metadata: &[u8], rope: &mut Rope) -> Result<()> {
+    pub(super) fn write(mut self, app_metadata: &[u8], rope: &mut Rope) -> Result<()> {
         let prefix_len = |field: u32, len: usize| key_len(field) + encoded_len_varint(len as u64);
         let mut head = Vec::with_capacity(self.header.len() + app_metadata.len() + 32);
         if !app_metadata.is_empty() {
@@ -217,7 +216,7 @@ fn field_prefix(field: u32, len: usize, into: &mut Vec<u8>) {
 }
 
 /// Undoes the IPC stream's framing, which is a marker and the header's length before each message.
-fn split_messages(mut buffers: Vec<Buffer>) -> Result<Vec<Message>> {
+pub(super) fn split_messages(mut buffers: Vec<Buffer>) -> Result<Vec<Message>> {
     let joined = |buffers: Vec<Buffer>| buffers.iter().map(Buffer::as_slice).collect::<Vec<_>>().concat();
     let mut messages = Vec::new();
     buffers.retain(|buffer| !buffer.is_empty());

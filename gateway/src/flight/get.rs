@@ -1,5 +1,6 @@
 //! `DoGet`.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
@@ -10,9 +11,12 @@ use tickwell_runtime::Output;
 
 use super::handle::{Order, Statement};
 use super::reply::Answer;
-use super::{Caller, catalog, encode};
+use super::{Caller, catalog, encode, follow};
 
-pub(super) async fn do_get(caller: Caller, ticket: Ticket) -> Result<Answer> {
+pub(super) async fn do_get(caller: Caller, peer: Option<SocketAddr>, ticket: Ticket) -> Result<Answer> {
+    if follow::is_ticket(&ticket.ticket) {
+        return Box::pin(follow::follow(caller, peer, &ticket.ticket)).await;
+    }
     let statement = match Order::parse(ticket.ticket)? {
         Order::Sql(sql) => Statement::new(&caller, sql),
         Order::FlightSql(command) => match *command {

@@ -24,11 +24,13 @@ pub(super) struct Answer {
     /// Each item is one or more whole messages.
     pub messages: BoxStream<'static, Result<Rope>>,
     pub warnings: Vec<String>,
+    /// A drain waits for a feed itself, and only briefly, so it must not wait for the call too.
+    pub is_feed: bool,
 }
 
 impl Answer {
     pub(super) fn streaming(messages: BoxStream<'static, Result<Rope>>) -> Self {
-        Self { metadata: HeaderMap::new(), messages, warnings: Vec::new() }
+        Self { metadata: HeaderMap::new(), messages, warnings: Vec::new(), is_feed: false }
     }
 
     /// For small messages, which are copied.
@@ -54,7 +56,10 @@ pub(super) fn warnings_as_app_metadata(warnings: &[String]) -> Bytes {
 
 pub(super) fn respond(answer: Result<Answer>, mut call: Call) -> Response<ReplyBody> {
     let (mut metadata, body) = match answer {
-        Ok(Answer { metadata, messages, warnings }) => {
+        Ok(Answer { metadata, messages, warnings, is_feed }) => {
+            if is_feed {
+                call.detach();
+            }
             (metadata, ReplyBody::ToClient(Open { messages, warnings, call }))
         }
         // gRPC lets the status stand in the headers when there is no message.

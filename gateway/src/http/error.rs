@@ -36,6 +36,11 @@ impl Failure {
     pub(super) fn after_printing(self, printed: String) -> Self {
         Self { printed, ..self }
     }
+
+    pub(super) fn reply(&self) -> ErrorReply {
+        let message = self.error.message().to_owned();
+        ErrorReply { code: self.status.as_u16(), message, printed: self.printed.clone() }
+    }
 }
 
 impl From<Error> for Failure {
@@ -59,9 +64,7 @@ impl From<Error> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let (code, message) = (self.status.as_u16(), self.error.message().to_owned());
-        let reply = ErrorReply { code, message, printed: self.printed };
-        let mut response = (self.status, Json(reply)).into_response();
+        let mut response = (self.status, Json(self.reply())).into_response();
         let advice = match self.error.kind() {
             ErrorKind::Unauthenticated => Some((WWW_AUTHENTICATE, "Basic realm=\"tickwell\", charset=\"UTF-8\"")),
             ErrorKind::Unavailable => Some((RETRY_AFTER, "1")),

@@ -11,12 +11,15 @@ use utoipa::{Modify, OpenApi, PartialSchema, ToSchema};
 use super::error::Failure;
 use super::query_string::QueryString;
 use super::sql::AffectedReply;
-use super::{import, script, sql, status};
+use super::{import, script, sql, status, stream};
 
 #[derive(OpenApi)]
 #[openapi(
-    info(title = "Tickwell", description = "SQL, scripts, imports and the state of a node."),
-    paths(sql::run, script::run, import::run, status::health, status::ready, status::metrics, document, status::page),
+    info(title = "Tickwell", description = "SQL, scripts, imports, streams and the state of a node."),
+    paths(
+        sql::run, script::run, import::run, stream::follow,
+        status::health, status::ready, status::metrics, document, status::page,
+    ),
     modifiers(&Additions),
     security(("basic" = []), ("bearer" = [])),
 )]

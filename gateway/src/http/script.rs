@@ -10,7 +10,6 @@ use axum::http::{HeaderMap, Uri};
 use axum::response::{IntoResponse, Response};
 use futures::stream;
 use serde::{Deserialize, Serialize};
-use tickwell_model::units::parse_duration;
 use tickwell_model::{Error, Result};
 use tickwell_script::{Interpreter, JsonTable, Origin, Task, Transcript};
 use utoipa::ToSchema;
@@ -19,7 +18,7 @@ use super::error::{ErrorReply, Failure};
 use super::query_string::QueryString;
 use super::{PROTOCOL, Peer, User, body};
 use crate::relay::relay;
-use crate::settings::{MAX_STATEMENT_BYTES, parse_switch};
+use crate::settings::{MAX_STATEMENT_BYTES, parse_switch, parse_timeout};
 use crate::{Shared, headers};
 
 #[derive(Deserialize, ToSchema)]
@@ -71,7 +70,7 @@ pub(super) struct ScriptReply {
 pub(super) async fn run(
     State(shared): State<Arc<Shared>>,
     Extension(User(user)): Extension<User>,
-    Extension(Peer(peer)): Extension<Peer>,
+    Extension(peer): Extension<Peer>,
     uri: Uri,
     headers: HeaderMap,
     body: Body,
@@ -79,15 +78,14 @@ pub(super) async fn run(
     let url = QueryString::parse(&uri, &["timeout", "rows"])?;
     let wants_rows = parse_switch("rows", url.get("rows"))?;
     let mut task = Task::new("script");
-    let timeout = url.get("timeout").map(parse_duration).transpose().map_err(|error| error.context("timeout"))?;
-    task.timeout = timeout.filter(|timeout| !timeout.is_zero());
+    task.timeout = parse_timeout(url.get("timeout"))?;
     task.write_key = headers::idempotency_key(&headers)?;
     let request = parse(&body::text(body, body::is_gzipped(&headers)?, MAX_STATEMENT_BYTES).await?)?;
     task.describe(&request.script);
     let transcript = Transcript::default();
     task.printer = Some(transcript.printer());
 
-    let origin = Origin { user: Some(user), protocol: PROTOCOL, peer };
+    let origin = Origin { user: Some(user), protocol: PROTOCOL, peer: peer.address };
     let session = match &request.session {
         Some(name) => shared.node.scripts().open_named(origin, name)?,
         None => shared.node.scripts().open(origin)?,

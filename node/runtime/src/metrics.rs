@@ -12,6 +12,7 @@ use prometheus_client::registry::Registry;
 use tickwell_cluster::cpu_seconds;
 use tickwell_model::{Error, ErrorKind, MemoryUse, Result};
 use tickwell_script::Load;
+use tickwell_script::outside::StreamLoad;
 use tickwell_storage::{Engine, StoreStats, TableStats};
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -26,6 +27,7 @@ pub struct Metrics {
     durations: Family<Labels<2>, Histogram>,
     rows_returned: Family<Labels<1>, Counter>,
     rows_affected: Family<Labels<1>, Counter>,
+    stalled_subscribers: Counter,
 }
 
 impl Metrics {
@@ -37,6 +39,7 @@ impl Metrics {
             durations: Family::new_with_constructor(|| Histogram::new(DURATION_BUCKETS_S)),
             rows_returned: Family::default(),
             rows_affected: Family::default(),
+            stalled_subscribers: Counter::default(),
         }
     }
 
@@ -54,6 +57,10 @@ impl Metrics {
         if let Some(kind) = error {
             self.errors.get_or_create(&[("protocol", protocol), ("kind", kind_label(kind))]).inc();
         }
+    }
+
+    pub fn count_stalled_subscriber(&self) {
+        self.stalled_subscribers.inc();
     }
 
     pub(crate) fn rows_returned(&self, protocol: &'static str) -> Counter {
@@ -80,6 +87,7 @@ impl Metrics {
         registry.register("rows_returned", "Rows in the results of queries", self.rows_returned.clone());
         registry.register("rows_affected", "Rows that requests wrote, changed or deleted", self.rows_affected.clone());
         registry.register("process_cpu_seconds", "Processor time used", ConstCounter::new(cpu_seconds()));
+        self.register_streams(registry.sub_registry_with_prefix("stream"), &scripts.streams);
         register_memory(&mut registry, storage);
         register_storage(registry.sub_registry_with_prefix("storage"), storage);
         register_store(registry.sub_registry_with_prefix("store"), storage.store_stats());
@@ -87,6 +95,15 @@ impl Metrics {
         let mut page = String::new();
         text::encode(&mut page, &registry).map_err(|_| Error::internal("the metrics could not be encoded"))?;
         Ok(page)
+    }
+
+    fn register_streams(&self, registry: &mut Registry, load: &StreamLoad) {
+        gauge(registry, "engines", "Streaming engines", load.engines as u64);
+        gauge(registry, "subscriptions", "Subscriptions that scripts made", load.subscriptions);
+        gauge(registry, "subscribers", "Subscribers over the network", load.subscribers as u64);
+        gauge(registry, "lag_rows", "Rows that wait for those subscriptions' handlers", load.lag_rows);
+        registry.register("errors", "Errors that engines and subscriptions recorded", ConstCounter::new(load.errors));
+        registry.register("stalled_subscribers", "Subscribers that were cut off", self.stalled_subscribers.clone());
     }
 }
 

@@ -74,6 +74,7 @@ impl Node {
     pub fn join(&self, at: Addresses) -> Result<()> {
         self.membership.join(Arc::clone(&self.storage), Arc::clone(&self.queries), at)?;
         telemetry::name_node(self.name());
+        self.scripts.name_topics();
         Ok(())
     }
 

@@ -16,6 +16,7 @@ use crate::{Engine, Host, Task};
 
 const MAX_WARNINGS: usize = 100;
 const GUEST: &str = "guest";
+const FORWARDED_WRITE: &str = "forwarded write";
 
 thread_local! {
     static CURRENT: RefCell<Option<Arc<Caller>>> = const { RefCell::new(None) };
@@ -172,7 +173,20 @@ impl Caller {
     pub fn write_key(&self, table: &TableName) -> Option<String> {
         const UNKEYED: &str = "this request writes in parallel, so a retry would repeat its writes from there on";
         let run = self.run()?;
-        run.write_keys.next(run.task.write_key.as_ref()?, table, || self.warn(UNKEYED.to_owned()))
+        let key = run.task.write_key.as_ref()?;
+        if run.task.kind == FORWARDED_WRITE {
+            return Some(key.clone());
+        }
+        run.write_keys.next(key, table, || self.warn(UNKEYED.to_owned()))
+    }
+
+    /// Does one write for another node, under the very key that it got there.
+    pub(crate) fn forwarded_write<T>(self: &Arc<Self>, key: String, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (outer, mut task) = (self.run(), Task::new(FORWARDED_WRITE));
+        task.write_key = Some(key);
+        let outcome = self.perform(&Run::obeying(task, cancel::current().unwrap_or_default()), work);
+        *self.run.lock() = outer;
+        outcome
     }
 
     /// Tells the client of something that did not fail the request, such as rows that were not stored.

@@ -12,12 +12,14 @@ use tickwell_model::MemoryBudget;
 use tickwell_script_language::{Environment, Interpreter};
 use tickwell_script_value::{Result, memory};
 use tickwell_stream_core::Streams;
+use tickwell_stream_tables::Hub;
 
 pub(crate) use self::sessions::MAX_SESSIONS;
 use self::sessions::Sessions;
 use self::workers::Workers;
 use crate::jobs::Jobs;
-use crate::streams::StreamHost;
+use crate::outside::StreamLoad;
+use crate::streams::{StreamHost, remote};
 use crate::{Caller, Host, Origin, Session, library, views};
 
 const LONGEST_EVICTION_PERIOD: Duration = Duration::from_secs(10);
@@ -57,6 +59,7 @@ pub struct Load {
     pub running_scripts: usize,
     pub running_jobs: usize,
     pub queued_jobs: usize,
+    pub streams: StreamLoad,
 }
 
 pub struct Engine {
@@ -91,6 +94,7 @@ impl Engine {
             host,
         });
         engine.streams().set_host(StreamHost::new(&engine));
+        remote::install(&engine);
         tokio::spawn(evict_sessions(Arc::downgrade(&engine), engine.config.session_timeout));
         Ok(engine)
     }
@@ -100,6 +104,12 @@ impl Engine {
         if let Some((host, Ok(port))) = address.rsplit_once(':').map(|(host, port)| (host, port.parse())) {
             _ = self.address.set((host.trim_matches(['[', ']']).to_owned(), port));
         }
+    }
+
+    /// Has topics begin with the node's address and name, once it has them.
+    pub fn name_topics(&self) {
+        let (host, port) = self.address().map_or(("localhost", 0), |(host, port)| (host, *port));
+        Hub::of(&self.environment).set_site(&format!("{host}:{port}:{}", self.system.name()));
     }
 
     /// `None` if the node does not serve DolphinDB's protocol.
@@ -164,7 +174,8 @@ impl Engine {
     pub fn load(&self) -> Load {
         let running_scripts = self.sessions.list().iter().filter(|session| session.0.caller.run().is_some()).count();
         let (running_jobs, queued_jobs) = self.jobs.counts();
-        Load { sessions: self.sessions.count(), running_scripts, running_jobs, queued_jobs }
+        let streams = StreamLoad::of(&self.environment);
+        Load { sessions: self.sessions.count(), running_scripts, running_jobs, queued_jobs, streams }
     }
 }
 

@@ -19,12 +19,15 @@ impl JsonTable {
     /// `None` for any other value. A stored table has no rows here.
     pub fn of(value: &Value) -> Result<Option<Self>> {
         let Value::Table(table) = value else { return Ok(None) };
-        let frame = visible_rows(table)?;
+        Self::of_frame(visible_rows(table)?).map(Some)
+    }
+
+    pub(crate) fn of_frame(frame: Frame) -> Result<Self> {
         let column = |(name, column): (&Text, &Vector)| {
             let cells = column.as_tuple().map(|cells| cells.iter().map(flatten).collect::<Result<_>>()).transpose()?;
             Ok((format!("{}:", json!(name.as_str())), cells.map_or_else(|| column.clone(), Vector::tuple)))
         };
-        Ok(Some(Self { columns: frame.iter().map(column).collect::<Result<_>>()?, frame }))
+        Ok(Self { columns: frame.iter().map(column).collect::<Result<_>>()?, frame })
     }
 
     pub fn columns(&self) -> serde_json::Value {

@@ -23,6 +23,7 @@ pub use json::JsonTable;
 pub use requests::{call_expression, upload};
 pub use session::Session;
 pub use spread::answer_peer;
+pub use streams::outside;
 pub use task::{Printer, Task, Transcript};
 pub use tickwell_script_language::{Interpreter, is_unfinished};
 pub use tickwell_script_value::{Library, Value, cancel};
@@ -48,6 +49,9 @@ pub fn library() -> Library {
         jobs::register,
         spread::register,
         stored::register,
+        outside::register,
+        streams::journal::register,
+        streams::remote::register,
         system::register,
         views::register,
         wire::register,

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::caller::Run;
 use crate::engine::workers::fault;
+use crate::streams::remote::give_up_lost;
 use crate::{Caller, Task, now_ms, system};
 
 /// A handle. The session ends with the last, and with it its variables.
@@ -127,7 +128,8 @@ impl Session {
         self.0.caller.engine().spawn(move || {
             session.touch();
             interpreter.set_cancel_flag(run.flag());
-            let outcome = session.0.caller.perform(&run, || work(&mut interpreter));
+            let caller = &session.0.caller;
+            let outcome = caller.perform(&run, || give_up_lost(caller).and_then(|()| work(&mut interpreter)));
             if outcome.as_ref().is_err_and(|error| *error == fault()) {
                 // The panic left the interpreter in the middle of its calls.
                 interpreter.reset();

@@ -13,7 +13,11 @@ mod view;
 
 use tickwell_script_value::Library;
 
+pub(crate) use self::holder::frame;
+pub(crate) use self::nodes::named;
+pub(crate) use self::parcel::{malformed, pack_filters, unpack_filters};
 pub use self::remote::answer_peer;
+pub(crate) use self::remote::{Request, exchange};
 
 pub(crate) fn register(library: &mut Library) {
     map_reduce::register(library);

@@ -1,15 +1,23 @@
 //! The node, as streams and engines see it.
 
+pub mod outside;
+
+pub(crate) mod journal;
+pub(crate) mod remote;
+
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::{Error, Result};
+use tickwell_script_value::{Error, Result, Table};
 use tickwell_stream_core::{Host, Identity};
 use tokio::runtime::Handle;
 
 use crate::caller::Run;
 use crate::{Caller, Engine, Origin, Task};
+
+/// The kind of task that engines and subscriptions do.
+const BACKGROUND_TASK: &str = "stream";
 
 pub(crate) struct StreamHost {
     engine: Weak<Engine>,
@@ -37,6 +45,14 @@ impl Host for StreamHost {
         let _in_runtime = self.runtime.enter();
         work();
     }
+
+    fn engine_elsewhere(&self, asker: &mut Interpreter, name: &str) -> Result<Option<Table>> {
+        remote::find_engine(asker, name)
+    }
+
+    fn drop_engine_elsewhere(&self, asker: &mut Interpreter, name: &str) -> Result<bool> {
+        remote::drop_engine(asker, name)
+    }
 }
 
 struct Background(Arc<Caller>);
@@ -52,7 +68,7 @@ impl Identity for Background {
         write_key: Option<&str>,
         work: &mut dyn FnMut() -> Result<()>,
     ) -> Result<Vec<String>> {
-        let mut task = Task::new("stream");
+        let mut task = Task::new(BACKGROUND_TASK);
         task.write_key = write_key.map(str::to_owned);
         self.0.perform(&Run::obeying(task, Arc::clone(stop)), work).map(|()| self.0.take_warnings())
     }

@@ -32,7 +32,7 @@ pub(super) enum Step {
 
 const STEPS: [Step; 7] = [Step::Open, Step::Sweep, Step::Count, Step::Scan, Step::Append, Step::Find, Step::Apply];
 
-pub(super) fn frame(value: &Value) -> Result<Frame> {
+pub(crate) fn frame(value: &Value) -> Result<Frame> {
     as_table(value.clone())?.frame()
 }
 

@@ -50,7 +50,7 @@ fn peers(call: &mut Call) -> Result<Vec<Peer>> {
 }
 
 /// A node that has restarted may still be listed as lost.
-fn named(peers: &[Peer], name: &str) -> Result<Peer> {
+pub(crate) fn named(peers: &[Peer], name: &str) -> Result<Peer> {
     let hint = || suggestion(name, peers.iter().map(|peer| peer.name.as_str()));
     let found = peers.iter().filter(|peer| peer.name == name).max_by_key(|peer| peer.is_serving);
     found.cloned().ok_or_else(|| Error::not_found(format!("there is no node '{name}'{}", hint())))

@@ -25,7 +25,7 @@ pub(super) enum Handles {
     Refuse,
 }
 
-pub(super) fn malformed() -> Error {
+pub(crate) fn malformed() -> Error {
     Error::invalid("a message from another node is malformed")
 }
 
@@ -195,7 +195,7 @@ fn unpack_source(parts: &[Value]) -> Result<Value> {
     Ok(DataSource::value(recipe, text(shown)?.to_owned(), transforms))
 }
 
-pub(super) fn pack_filters(filters: &[Filter]) -> Result<Value> {
+pub(crate) fn pack_filters(filters: &[Filter]) -> Result<Value> {
     let one = |filter: &Filter| {
         let place = |op: &Binary| Value::from(COMPARISONS.iter().position(|known| known == op).unwrap_or(0));
         Ok(match filter {
@@ -213,7 +213,7 @@ pub(super) fn pack_filters(filters: &[Filter]) -> Result<Value> {
     memory::descend(|| Ok(Value::tuple(filters.iter().map(one).collect::<Result<Vec<_>>>()?)))
 }
 
-pub(super) fn unpack_filters(filters: &Value) -> Result<Vec<Filter>> {
+pub(crate) fn unpack_filters(filters: &Value) -> Result<Vec<Filter>> {
     let number = |value: &Value| value.as_int().and_then(|number| usize::try_from(number).ok()).ok_or_else(malformed);
     let one = |filter: &Value| {
         Ok(match opened(filter)? {

@@ -24,7 +24,7 @@ thread_local! {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Request {
+pub(crate) enum Request {
     /// A function and its arguments.
     Call,
     /// A data source, a function and its further arguments.
@@ -32,9 +32,11 @@ pub(super) enum Request {
     Status,
     /// Concerns the node's share of a distributed table.
     Share,
+    /// Concerns one of the node's shared tables or engines.
+    ByName,
 }
 
-const REQUESTS: [Request; 4] = [Request::Call, Request::Map, Request::Status, Request::Share];
+const REQUESTS: [Request; 5] = [Request::Call, Request::Map, Request::Status, Request::Share, Request::ByName];
 
 pub(super) fn depth() -> usize {
     DEPTH.get()
@@ -57,7 +59,7 @@ fn encoded(items: Vec<Value>) -> Result<Vec<u8>> {
 }
 
 /// Sends parcels and returns one. Its errors name the node.
-pub(super) fn exchange(
+pub(crate) fn exchange(
     host: &dyn crate::Host,
     user: &str,
     peer: &Peer,
@@ -105,6 +107,7 @@ fn answer(request: Request, parcels: &[Value], interpreter: &mut Interpreter) ->
     let caller = Caller::behind(interpreter)?;
     let result = match request {
         Request::Share => return holder::answer(caller.engine(), parcels),
+        Request::ByName => return crate::streams::remote::answer(interpreter, parcels),
         Request::Status => return Ok(nodes::status(caller.engine())),
         Request::Call => match &mut unpack_all(parcels, interpreter)?[..] {
             [Value::Function(function), arguments @ ..] => interpreter.call(function, arguments)?,
