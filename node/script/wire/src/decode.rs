@@ -77,16 +77,20 @@ impl<'a> Decoder<'a> {
         Ok(value.unwrap_or_default())
     }
 
-    pub(super) fn scalar(&mut self, code: u8) -> Result<Value> {
+    fn scalar(&mut self, code: u8) -> Result<Value> {
         match type_of(code)? {
             Type::Void => Ok(if self.input.array()? == [0] { Value::Nothing } else { Value::NULL }),
             Type::FunctionDef => self.input.array::<1>().and_then(|_| self.input.text()).map(Value::from),
             Type::Code | Type::Handle | Type::DataSource | Type::Resource => self.input.text().map(Value::from),
             ty => {
                 let ty = self.scaled(ty)?;
-                read_scalar(&mut self.input, ty)
+                self.cell(ty)
             }
         }
+    }
+
+    pub(super) fn cell(&mut self, ty: Type) -> Result<Value> {
+        read_scalar(&mut self.input, ty)
     }
 
     fn scaled(&mut self, ty: Type) -> Result<Type> {

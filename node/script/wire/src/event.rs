@@ -1,12 +1,12 @@
 //! The BLOB of one event, as DolphinDB's `EventSender` and `EventClient` have it: its fields in order, without names.
 //!
 //! ```text
-//! scalar of a type            [i32 scale] cell
+//! scalar of a type            cell. A decimal has no scale: it is that of the field
 //! vector of a fixed width     u16 1, u8 bytes in the count, u8 0, the count, cells. If it is empty, u16 0
 //! anything else               an object
 //! ```
 
-use tickwell_script_value::{Data, Declared, Result, Type, Value, Vector, bail, ensure, memory};
+use tickwell_script_value::{Declared, Result, Type, Value, Vector, bail, ensure, memory};
 
 use super::cells;
 use super::decode::Decoder;
@@ -40,25 +40,6 @@ impl Field {
     }
 }
 
-/// A column as its rows are encoded in a replay. There a decimal is only its digits, and the scale that of its table.
-pub fn without_scale(column: &Vector) -> Vector {
-    match (column.ty(), column.data()) {
-        (Type::Decimal32(_), Data::I32(digits)) => Vector::new(Type::Int, digits.clone()),
-        (Type::Decimal64(_), Data::I64(digits)) => Vector::new(Type::Long, digits.clone()),
-        (_, Data::I128(digits)) => Vector::new(Type::Int128, digits.iter().map(|digits| *digits as u128).collect()),
-        _ => column.clone(),
-    }
-}
-
-/// The reverse of [`without_scale`], for a column of `ty`.
-pub fn with_scale(column: Vector, ty: Type) -> Vector {
-    match column.data() {
-        _ if column.ty() == ty => column,
-        Data::U128(digits) => Vector::new(ty, digits.iter().map(|digits| *digits as i128).collect()),
-        digits => Vector::from_data(ty, digits.clone()),
-    }
-}
-
 /// `values` has one value for each field.
 pub fn encode(fields: &[Field], values: &[Value]) -> Result<Vec<u8>> {
     ensure!(fields.len() == values.len(), "the event has {} fields, not {}", fields.len(), values.len());
@@ -67,9 +48,6 @@ pub fn encode(fields: &[Field], values: &[Value]) -> Result<Vec<u8>> {
         match field.layout() {
             Layout::Scalar(ty) => {
                 ensure!(value.as_scalar().is_some(), "a field of {ty} cannot hold {}", value.type_name());
-                if ty.is_decimal() {
-                    blob.extend(i32::from(ty.scale()).to_le_bytes());
-                }
                 write_cells(&value.to_vector()?.conform(ty)?, &mut blob)?;
             }
             Layout::Block(ty) => write_block(&value.to_vector()?.conform(ty)?, &mut blob)?,
@@ -110,7 +88,7 @@ fn check_data(value: &Value) -> Result<()> {
     }
 }
 
-/// A value for each field. A decimal, and a field that travels as an object, has the type that the writer gave it.
+/// A value for each field. A field that travels as an object has the type that the writer gave it.
 pub fn decode(fields: &[Field], mut blob: &[u8]) -> Result<Vec<Value>> {
     let values = fields.iter().map(|field| read_field(*field, &mut blob)).collect::<Result<_>>()?;
     ensure!(blob.is_empty(), "{} bytes are left after the event's last field", blob.len());
@@ -124,7 +102,7 @@ fn read_field(field: Field, blob: &mut &[u8]) -> Result<Value> {
     }
     let mut decoder = Decoder::new(blob);
     let value = match field.layout() {
-        Layout::Scalar(ty) => decoder.scalar(ty.code())?,
+        Layout::Scalar(ty) => decoder.cell(ty)?,
         Layout::Block(ty) => decoder.array_vector(ty, 1)?.get(0),
         Layout::Object => decoder.objects(1)?.pop().unwrap_or_default(),
     };

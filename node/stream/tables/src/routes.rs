@@ -203,16 +203,14 @@ fn runs(keys: &Vector) -> Result<Vec<Range<u32>>> {
 }
 
 fn unpacked(layout: &Frame, blobs: &Vector, rows: &[u32]) -> Result<Frame> {
-    let empty = |column: &Vector| event::without_scale(&Vector::empty(column.declared()));
-    let mut columns: Vec<Vector> = layout.columns().iter().map(empty).collect();
+    let mut columns: Vec<Vector> = layout.columns().iter().map(|column| Vector::empty(column.declared())).collect();
     let fields: Vec<Field> = columns.iter().map(Field::of_column).collect();
     for row in rows {
         let values = event::decode(&fields, blobs.scalar(*row as usize).as_bytes().unwrap_or_default());
         let values = values.map_err(|error| error.context("a BLOB does not fit its table in msgSchema"))?;
         columns.iter_mut().zip(values).try_for_each(|(column, value)| column.push(value))?;
     }
-    let scaled = columns.into_iter().zip(layout.columns()).map(|(column, like)| event::with_scale(column, like.ty()));
-    layout.with_columns(scaled.collect())
+    layout.with_columns(columns)
 }
 
 /// Tries again for a while after a failure that may pass.

@@ -109,11 +109,10 @@ fn lanes(tables: &[Table], pieces: &[Piece], order: &[u32]) -> Vec<Lane> {
 /// Each row's time, its input's key, its BLOB, and the further columns of `table`, which the input must have.
 fn serialized(table: &Table, key: &Text, piece: &Piece) -> Result<Frame> {
     let (layout, rows) = (table.layout()?, &piece.rows);
-    let cells: Vec<Vector> = rows.columns().iter().map(event::without_scale).collect();
-    let fields: Vec<Field> = cells.iter().map(Field::of_column).collect();
+    let fields: Vec<Field> = rows.columns().iter().map(Field::of_column).collect();
     let blob = |row| {
         cancel::check()?;
-        let values: Vec<Value> = cells.iter().map(|column| column.get(row)).collect();
+        let values: Vec<Value> = rows.columns().iter().map(|column| column.get(row)).collect();
         Ok(Blob::from(event::encode(&fields, &values)?))
     };
     let time = layout.columns()[0].ty();
