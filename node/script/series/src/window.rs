@@ -92,7 +92,7 @@ impl Window {
     /// The rows that [`Self::require`] blanks in a stream.
     fn lacking(&self, least: Option<usize>, columns: &[Vector], pass: &Pass) -> Result<Vec<bool>> {
         Ok(match (self, least) {
-            (Self::Rows(width), None) => pass.counts().iter().map(|count| count < width).collect(),
+            (Self::Rows(width), None) => pass.among_first(width - 1),
             (_, None | Some(..=1)) => Vec::new(),
             (_, Some(least)) => {
                 let counts = Stat::Context(&Stat::Count).compute(columns, Walk::Live(pass).moving(self))?;

@@ -13,6 +13,7 @@ use tickwell_script_language::ast::{Binding, Expr, Name, Operator};
 use tickwell_script_value::{Error, Frame, Function, Result, Value, Vector, cancel, ensure, invalid, memory};
 use tickwell_stream_core::Metric;
 
+pub(crate) use self::hidden::statement_parts;
 use crate::graph::{Column, Graph, Node, Term};
 use crate::operation::{Operation, row_of};
 
@@ -135,6 +136,15 @@ impl<'a> Compiler<'a> {
         }
     }
 
+    /// A plain function must see a table or a dictionary as it is at each call, so it cannot be read once for all.
+    fn check_unchanging(&self, value: &Value) -> Result<()> {
+        let may_change = matches!(value, Value::Table(_) | Value::Dict(_) | Value::Set(_) | Value::Object(_));
+        match self.callers.last().filter(|caller| may_change && !hidden::is_state_function(caller)) {
+            Some(caller) => unsupported(format_args!("{} reads {}", caller.name(), value.type_name())),
+            None => Ok(()),
+        }
+    }
+
     /// Evaluates an expression whose parts must be constants.
     fn fold(&mut self, expression: &Expr, path: &Path) -> Result<Term> {
         let (mut folded, mut outcome, is_lambda) = (expression.clone(), Ok(()), matches!(expression, Expr::Lambda(..)));
@@ -146,7 +156,8 @@ impl<'a> Compiler<'a> {
                 }
                 _ => self.expression(child, path),
             };
-            match term.and_then(|term| self.value_of(term)) {
+            let value = term.and_then(|term| self.value_of(term));
+            match value.and_then(|value| self.check_unchanging(&value).map(|()| value)) {
                 Ok(value) => *child = Expr::Constant(value),
                 Err(error) => outcome = Err(error.context(expression)),
             }
@@ -217,6 +228,7 @@ impl<'a> Compiler<'a> {
 
     fn index(&mut self, object: Term, indexes: Vec<Term>, mask: Option<Column>) -> Result<Term> {
         if let Some((object, indexes)) = object.constant().zip(constants(&indexes)) {
+            self.check_unchanging(object)?;
             let (object, indexes) = (Expr::Constant(object.clone()), indexes.into_iter().map(Expr::Constant));
             return self.interpreter.evaluate(&Expr::Index(Box::new(object), indexes.collect())).map(Term::Constant);
         }

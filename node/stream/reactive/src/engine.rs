@@ -73,30 +73,35 @@ fn create(call: &mut Call, kind: &'static str, names: Option<Vector>) -> Result<
     )
 }
 
-impl Engine for Reactive {
-    fn admit(&self, _: usize, rows: &Frame) -> Result<()> {
-        self.factors.admit(rows.rows())
-    }
-
-    fn process(&mut self, _: usize, rows: &Frame, turn: &mut Turn) -> Result<()> {
+impl Reactive {
+    fn compute(&mut self, rows: &Frame, turn: &mut Turn) -> Result<()> {
         let (started, ids) = (Instant::now(), self.keys.ids(rows)?);
-        let computed = self.factors.run(turn.interpreter, rows, &ids, self.keys.len());
-        let mut results = computed.inspect_err(|_| turn.count_dropped(ids.len()))?;
+        let mut results = self.factors.run(turn.interpreter, rows, &ids, self.keys.len())?;
         self.rows += ids.len() as i64;
         let chosen = results.pop_if(|_| self.has_filter).map(|truths| truths.true_rows()).transpose()?;
         let mut keys: Vec<_> = self.keys.positions().iter().map(|at| rows.columns()[*at].clone()).collect();
-        // Unless keys are purged by them, results that the filter leaves out need not fit the output.
         if let Some(purge) = &mut self.purge {
             purge.note(&ids, self.keys.len(), &results)?;
         }
         if let Some(chosen) = chosen {
             keys.iter_mut().chain(&mut results).for_each(|column| *column = column.take(&chosen));
         }
+        // The results that share a narrow table's column need one type first.
         if self.shape.names.is_some() {
             let conformed = results.iter().zip(&self.targets).map(|(result, target)| result.conform(*target));
             results = conformed.collect::<Result<_>>()?;
         }
-        turn.emit(&self.shape.arrange(keys, (started.elapsed().as_micros() as i64, ids.len()), results)?)?;
+        turn.emit(&self.shape.arrange(keys, (started.elapsed().as_micros() as i64, ids.len()), results)?)
+    }
+}
+
+impl Engine for Reactive {
+    fn admit(&self, _: usize, rows: &Frame) -> Result<()> {
+        self.factors.admit(rows.rows())
+    }
+
+    fn process(&mut self, _: usize, rows: &Frame, turn: &mut Turn) -> Result<()> {
+        self.compute(rows, turn).inspect_err(|_| turn.count_dropped(rows.rows()))?;
         let due = self.purge.as_mut().map(|purge| purge.due(turn.now_ms, &self.keys, &self.shape, turn.interpreter));
         if let Some(kept) = due.transpose()?.flatten() {
             self.factors.retain(&kept);

@@ -7,25 +7,18 @@ use tickwell_script_language::Interpreter;
 use tickwell_script_language::ast::Expr;
 use tickwell_script_series::live::Series;
 use tickwell_script_value::memory::{self, Charge};
-use tickwell_script_value::{Declared, Error, Frame, NO_ROW, Result, Value, Vector, ensure, invalid};
+use tickwell_script_value::{Declared, Error, ErrorKind, Frame, Result, Value, Vector, ensure, invalid};
 use tickwell_stream_core::Metric;
 
 use crate::compile::Compiler;
-use crate::graph::{Column, Node, Term};
+use crate::graph::{Node, Term};
 use crate::operation::{Operation, row_of};
+use crate::step::{Batch, Step, schedule};
 
 /// Counting the states' bytes takes a look at every key, so it waits for as many rows as there are keys, and this many.
 const MIN_ROWS_PER_COUNT: usize = 1024;
-/// About the most that a row can add to a state.
-const STATE_BYTES_PER_ROW: usize = 64;
-
-struct Step {
-    node: Node,
-    /// Where its results are kept during a batch.
-    slot: usize,
-    /// The results that nothing needs after this step.
-    released: Vec<usize>,
-}
+/// About what a row takes while one node works on it, besides a number for each state and each result.
+const WORKING_BYTES_PER_ROW: usize = 64;
 
 /// Expressions that give a value for each row, with a state for each key. Keys are numbers from 0.
 pub struct Factors {
@@ -47,21 +40,6 @@ struct Counted {
     growth_bytes: usize,
     keys: usize,
     rows_since: usize,
-}
-
-/// The results of the nodes so far.
-struct Batch<'a> {
-    rows: &'a Frame,
-    keys: &'a [u32],
-    key_count: usize,
-    results: Vec<Vec<Vector>>,
-    late_rows: Vec<u32>,
-}
-
-impl Batch<'_> {
-    fn column(&self, column: Column) -> &Vector {
-        &self.results[column.node][column.part]
-    }
 }
 
 impl Factors {
@@ -94,13 +72,13 @@ impl Factors {
 
     /// Fails unless there is memory for this many more rows.
     pub fn admit(&self, rows: usize) -> Result<()> {
-        let states = self.states().count();
+        let row_bytes = WORKING_BYTES_PER_ROW + size_of::<f64>() * (self.states().count() + self.outputs.len());
         let growth_bytes = if self.counted.rows_since == 0 { self.counted.growth_bytes } else { 0 };
-        memory::admit(1, rows.saturating_mul(STATE_BYTES_PER_ROW * states).saturating_add(growth_bytes))
+        memory::admit(1, rows.saturating_mul(row_bytes).saturating_add(growth_bytes))
     }
 
     /// `keys` has the key of each row, and all are below `key_count`. After an error the states are as they were,
-    /// unless it is `Internal`.
+    /// unless it is `Internal` or `Cancelled`.
     pub fn run(
         &mut self,
         interpreter: &mut Interpreter,
@@ -118,7 +96,10 @@ impl Factors {
         unsure.iter_mut().filter_map(Step::state).for_each(|series| series.settle(outcome.is_err()));
         outcome?;
         let outcome = sure.iter_mut().try_for_each(|step| step.run(interpreter, &mut batch));
-        outcome.map_err(|error| Error::internal(format!("only some states took the last batch: {error}")))?;
+        outcome.map_err(|error| match error.kind() {
+            ErrorKind::Cancelled => error,
+            _ => Error::internal(format!("only some states took the last batch: {error}")),
+        })?;
         sure.iter_mut().filter_map(Step::state).for_each(|series| series.settle(false));
         self.late_rows += distinct_of(std::mem::take(&mut batch.late_rows)).len() as u64;
         self.counted.rows_since += keys.len();
@@ -184,74 +165,4 @@ fn distinct_of(mut numbers: Vec<u32>) -> Vec<u32> {
     numbers.sort_unstable();
     numbers.dedup();
     numbers
-}
-
-/// The nodes that the outputs need, in the order in which they run, and how many come before the sure ones.
-fn schedule(nodes: Vec<Node>, outputs: &[Term]) -> (Vec<Step>, usize) {
-    let (mut is_kept, mut is_unsure) = (vec![false; nodes.len()], vec![false; nodes.len()]);
-    outputs.iter().flat_map(Term::columns).for_each(|column| is_kept[column.node] = true);
-    let mut is_needed = is_kept.clone();
-    for (at, node) in nodes.iter().enumerate().rev() {
-        is_unsure[at] |= is_needed[at] && node.may_fail;
-        for input in node.inputs() {
-            is_needed[input.node] |= is_needed[at];
-            is_unsure[input.node] |= is_unsure[at];
-        }
-    }
-    let needed = nodes.into_iter().enumerate().filter(|(slot, _)| is_needed[*slot]);
-    let mut steps: Vec<_> = needed.map(|(slot, node)| Step { node, slot, released: Vec::new() }).collect();
-    steps.sort_by_key(|step| !is_unsure[step.slot]);
-    for step in steps.iter_mut().rev() {
-        let inputs = step.node.inputs().into_iter().map(|input| input.node);
-        step.released = inputs.filter(|slot| !std::mem::replace(&mut is_kept[*slot], true)).collect();
-    }
-    (steps, is_unsure.iter().filter(|is_unsure| **is_unsure).count())
-}
-
-impl Step {
-    fn state(&mut self) -> Option<&mut Series> {
-        if let Operation::State(series) = &mut self.node.operation { Some(series) } else { None }
-    }
-
-    fn run(&mut self, interpreter: &mut Interpreter, batch: &mut Batch) -> Result<()> {
-        let Node { operation, arguments, mask, types, label, .. } = &mut self.node;
-        let chosen = mask.map(|mask| batch.column(mask).true_rows()).transpose()?;
-        let chosen = chosen.filter(|chosen| chosen.len() < batch.keys.len());
-        let narrowed = |column: &Vector| chosen.as_ref().map_or_else(|| column.clone(), |chosen| column.take(chosen));
-        let rows = chosen.as_ref().map_or(batch.keys.len(), Vec::len);
-        let results = match operation {
-            Operation::Input(at) => Ok(vec![batch.rows.columns()[*at].clone()]),
-            _ if rows == 0 => Ok(types.iter().map(|declared| Vector::empty(*declared)).collect()),
-            Operation::State(series) => {
-                let columns: Vec<_> =
-                    arguments.iter().flat_map(Term::columns).map(|at| narrowed(batch.column(at))).collect();
-                let keys = chosen
-                    .as_ref()
-                    .map(|chosen| chosen.iter().map(|row| batch.keys[*row as usize]).collect::<Vec<_>>());
-                series.advance(interpreter, keys.as_deref().unwrap_or(batch.keys), batch.key_count, &columns).map(
-                    |advanced| {
-                        let place = |row: &u32| chosen.as_ref().map_or(*row, |chosen| chosen[*row as usize]);
-                        batch.late_rows.extend(advanced.late_rows.iter().map(place));
-                        advanced.columns
-                    },
-                )
-            }
-            _ => {
-                let value = |argument: &Term| argument.value(&|at| narrowed(batch.column(at)).into());
-                let mut values: Vec<_> = arguments.iter().map(value).collect();
-                // An operator can then overwrite its operand.
-                self.released.iter().for_each(|slot| batch.results[*slot].clear());
-                operation.apply(interpreter, &mut values, rows, types.len())
-            }
-        };
-        let mut results = results.map_err(|error| error.context(label))?;
-        self.released.iter().for_each(|slot| batch.results[*slot].clear());
-        if let Some(chosen) = chosen {
-            let mut sources = vec![NO_ROW; batch.keys.len()];
-            chosen.iter().zip(0..).for_each(|(row, source)| sources[*row as usize] = source);
-            results.iter_mut().for_each(|column| *column = column.take(&sources));
-        }
-        batch.results[self.slot] = results;
-        Ok(())
-    }
 }

@@ -8,8 +8,10 @@ mod engine;
 mod factors;
 mod graph;
 mod operation;
+mod pipeline;
 mod purge;
 mod shape;
+mod step;
 
 use tickwell_script_value::Library;
 
@@ -17,4 +19,5 @@ pub use factors::Factors;
 
 pub fn register(library: &mut Library) {
     engine::register(library);
+    pipeline::register(library);
 }

@@ -128,13 +128,22 @@ fn settle(results: &Vector, part: Option<usize>, to: Option<Declared>) -> Result
         (Some(part), _) => Err(invalid!("the function returned no value number {}", part + 1)),
     };
     let items = results.iter().map(item).collect::<Result<Vec<_>>>()?;
-    let Some(to) = to else { return Ok(Vector::from_values(items)) };
-    let is_lossy = |item: &&Value| {
-        let widens = |ty: Type| to.ty.common(ty) == Some(to.ty) || ty.is_text() && to.ty.is_text();
-        !item.is_null() && to.ty != Type::Any && !widens(item.ty()) && !(item.ty().is_integral() && to.ty.is_integral())
+    match to {
+        Some(to) => in_type(Vector::tuple(items), to),
+        None => Ok(Vector::from_values(items)),
+    }
+}
+
+/// Converts a function's results, unless that would round any.
+pub(crate) fn in_type(results: Vector, to: Declared) -> Result<Vector> {
+    let fits = |ty: Type| {
+        let is_same_kind = ty.category() == to.ty.category() && !ty.is_temporal() && !ty.is_floating();
+        to.ty == Type::Any || to.ty.common(ty) == Some(to.ty) || is_same_kind && ty.scale() <= to.ty.scale()
     };
-    if let Some(item) = items.iter().find(is_lossy) {
+    if results.declared() != to
+        && let Some(item) = results.iter().find(|item| !item.is_null() && !fits(item.ty()))
+    {
         bail!("the function returned {}, but {to} when the engine was created: cast its result to one type", item.ty());
     }
-    Vector::tuple(items).conform(to)
+    results.conform(to)
 }

@@ -37,18 +37,25 @@ impl<S: Statistic> Queue<S> {
     #[inline]
     pub fn remove(&mut self) {
         if self.older.is_empty() {
-            let mut state = S::State::default();
-            self.newer_state = state;
-            for row in self.newer.drain(..).rev() {
-                state = self.statistic.prepend(row, state);
-                self.older.push(state);
-            }
+            self.turn_over();
         }
         self.older.pop();
     }
 
+    /// Apart, so that what runs for every row is small enough to be inlined.
+    #[inline(never)]
+    fn turn_over(&mut self) {
+        let (statistic, mut state) = (self.statistic, S::State::default());
+        self.newer_state = state;
+        self.older.extend(self.newer.iter().rev().map(|row| {
+            state = statistic.prepend(*row, state);
+            state
+        }));
+        self.newer.clear();
+    }
+
     /// Adds a row to a window that then has at most `size` rows, which is at least 1, and gives its result.
-    #[inline]
+    #[inline(always)]
     pub fn slide(&mut self, row: S::Row, size: usize) -> S::Out {
         while self.len() >= size {
             self.remove();

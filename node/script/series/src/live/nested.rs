@@ -19,9 +19,9 @@ pub(super) fn register(catalog: &mut Catalog) {
     catalog.add_live("stateIterate", |call, pass| {
         let (values, initial, width) = (reals(call, 0, pass)?, reals(call, 1, pass)?, positive(call, 2)?);
         let [own, share] = call.vector(4)?.nans()?[..] else { return Err(call.wrong(4, "two numbers")) };
-        let counts = pass.counts();
+        let is_initial = pass.among_first(width);
         recur(call, 3, pass, &|row, carried| {
-            if counts[row] <= width { initial[row] } else { own * values[row] + share * carried }
+            if is_initial[row] { initial[row] } else { own * values[row] + share * carried }
         })
     });
 }

@@ -119,11 +119,11 @@ impl<'a> Pass<'a> {
         )
     }
 
-    /// For each row, how many rows its key has had, itself included.
-    pub fn counts(&self) -> Vec<usize> {
-        self.scan(0usize, 0..self.len(), |count, _| {
-            *count += 1;
-            *count
+    /// Whether each row is among the first `count` of its key.
+    pub fn among_first(&self, count: usize) -> Vec<bool> {
+        self.scan(0usize, 0..self.len(), |seen, _| {
+            *seen += 1;
+            *seen <= count
         })
     }
 

@@ -30,13 +30,10 @@ pub(crate) fn shifted(pass: &Pass, x: &Vector, steps: i64) -> Result<Vector> {
     Ok(pool[0].take(&rows))
 }
 
-/// Calls `visit` with each row's position, its window, and the columns that the window's rows lie in.
-pub(crate) fn windows(
-    pass: &Pass,
-    columns: &[Vector],
-    window: &Window,
-    visit: &mut dyn FnMut(usize, &Tail, &[Vector]) -> Result<()>,
-) -> Result<Vec<Vector>> {
+/// Takes a row's position, its window, and the columns that the window's rows lie in.
+type Visit<'a> = &'a mut dyn FnMut(usize, &Tail, &[Vector]) -> Result<()>;
+
+pub(crate) fn windows(pass: &Pass, columns: &[Vector], window: &Window, visit: Visit) -> Result<Vec<Vector>> {
     pass.tails(columns, |tail, at, pool| {
         tail.trim(window.size(at));
         visit(at, tail, pool)

@@ -25,10 +25,10 @@ const LOOKUPS: [(&str, usize); 12] = [
     ("member", 1),
 ];
 
-/// With the operators, these fail on no plain number. The states that feed any other function are copied for each batch.
-const TOTAL: [&str; 18] = [
-    "neg", "not", "iif", "abs", "sqrt", "square", "exp", "log", "pow", "signum", "isNull", "isValid", "nullFill",
-    "min", "max", "double", "floor", "ceil",
+/// These and the operators fail on no plain number. States that feed any other function are copied for each batch.
+const TOTAL: [&str; 17] = [
+    "neg", "not", "iif", "abs", "sqrt", "square", "exp", "log", "pow", "signum", "isNull", "isValid", "min", "max",
+    "double", "floor", "ceil",
 ];
 
 fn is_volatile(name: &str) -> bool {
@@ -52,6 +52,7 @@ impl Compiler<'_> {
             return self.for_each_row(function, arguments, true, mask, None);
         }
         if let Some(mut values) = self.values_of(&arguments)? {
+            values.iter().try_for_each(|value| self.check_unchanging(value))?;
             return self.interpreter.call(function, &mut values).map(Term::Constant);
         }
         if is_stateful(function) {
@@ -91,8 +92,26 @@ impl Compiler<'_> {
             _ if arguments.iter().any(|argument| matches!(argument, Term::Tuple(_))) => {
                 function.kind() == Kind::Elementwise && (name.starts_with("row") || name == "fixedLengthArrayVector")
             }
+            _ if arguments.iter().any(|argument| matches!(argument, Term::Partial(..))) => false,
             _ => function.kind() != Kind::General || name == "eqPercent",
         }
+    }
+
+    /// Whether a call that has passed its trial fails on no value.
+    fn is_total(&self, function: &Function, arguments: &[Term], result: Type) -> bool {
+        let name = function.name();
+        let is_operator = Operator::from_function(name).is_some_and(|operator| operator != Operator::Cast);
+        let all_are = |wanted: fn(Type) -> bool| {
+            arguments.iter().all(|argument| match argument {
+                Term::Column(column) => !self.graph.type_of(*column).array && wanted(self.graph.type_of(*column).ty),
+                other => other.constant().is_some_and(|value| value.is_void() || wanted(value.ty())),
+            })
+        };
+        let takes_numbers = is_operator || TOTAL.contains(&name) || name == "nullFill" && result == Type::Double;
+        let is_plain_number = |ty: Type| ty.is_numeric() && !ty.is_decimal();
+        let compares = Operator::from_function(name).is_some_and(Operator::compares);
+        function.as_builtin().is_some()
+            && (takes_numbers && all_are(is_plain_number) || compares && all_are(Type::is_text))
     }
 
     /// Two trials of different lengths tell several results from one, and show up a constant vector that is matched
@@ -112,14 +131,7 @@ impl Compiler<'_> {
         let results =
             split(two, 2, parts).and(split(three, 3, parts)).map_err(|error| error.context(function.name()))?;
         let types: Vec<_> = results.iter().map(Vector::declared).collect();
-        let inputs = arguments.iter().flat_map(Term::columns).map(|column| self.graph.type_of(column));
-        let is_plain = inputs.chain(types.iter().copied()).all(|declared| {
-            !declared.array && (declared.ty.is_counted() || declared.ty.is_floating() || declared.ty.is_text())
-        });
-        let is_total = Operator::from_function(function.name()).is_some_and(|operator| operator != Operator::Cast)
-            || TOTAL.contains(&function.name());
-        let shifts_time = arguments.iter().filter_map(Term::constant).any(|value| value.ty() == Type::Duration);
-        let may_fail = !(is_plain && is_total && function.as_builtin().is_some()) || shifts_time;
+        let may_fail = !self.is_total(function, &arguments, types[0].ty);
         // What cannot fail may as well see all rows, and be shared with other branches.
         let mask = mask.filter(|_| may_fail);
         let (label, operation) =

@@ -4,7 +4,7 @@ use hashbrown::HashSet;
 use tickwell_script_language::ast::{Binding, Expr, Statement, StatementKind};
 use tickwell_script_language::{Definition, Partial, UserFunction};
 use tickwell_script_series::live::is_stateful;
-use tickwell_script_value::{Error, Function, Kind, Result, Value, invalid};
+use tickwell_script_value::{Error, Function, Kind, Result, Value, invalid, memory};
 
 use crate::graph::Term;
 
@@ -41,6 +41,24 @@ struct Search<'a> {
     seen: HashSet<*const Definition>,
 }
 
+/// The expressions and the statements directly inside a statement.
+pub(crate) fn statement_parts(statement: &Statement) -> (Vec<&Expr>, Vec<&Statement>) {
+    match &statement.kind {
+        StatementKind::Expression(value) | StatementKind::Return(value) => (vec![value], vec![]),
+        StatementKind::Throw(value) | StatementKind::Assert(_, value) => (vec![value], vec![]),
+        StatementKind::Assign(assignment) => (vec![&assignment.value], vec![]),
+        StatementKind::Block(block) => (vec![], block.iter().collect()),
+        StatementKind::If(branches, otherwise) => (
+            branches.iter().map(|(condition, _)| condition).collect(),
+            branches.iter().map(|(_, branch)| branch).chain(otherwise.as_deref()).collect(),
+        ),
+        StatementKind::For(_, value, body) | StatementKind::DoWhile(body, value) => (vec![value], vec![body]),
+        StatementKind::Try(body, _, handler) => (vec![], vec![body, handler]),
+        StatementKind::Timer(_, body) | StatementKind::Transaction(body) => (vec![], vec![body]),
+        _ => (vec![], vec![]),
+    }
+}
+
 fn reads_variable(expression: &Expr) -> bool {
     let mut found = matches!(expression, Expr::Name(name) if matches!(name.variable, Binding::Local(_)));
     expression.children(&mut |child| found = found || reads_variable(child));
@@ -55,7 +73,7 @@ impl Search<'_> {
         if function.kind() == Kind::Sequence {
             return Err(invalid!("{} calls {}, which is not a state function", self.root.name(), function.name()));
         }
-        tickwell_script_value::memory::descend(|| match function.as_defined::<UserFunction>() {
+        memory::descend(|| match function.as_defined::<UserFunction>() {
             Some(user) => self.definition(&user.definition),
             None => function.as_defined::<Partial>().map_or(Ok(()), |partial| self.function(partial.function())),
         })
@@ -69,22 +87,9 @@ impl Search<'_> {
     }
 
     fn statement(&mut self, statement: &Statement) -> Result<()> {
-        let (expressions, statements): (Vec<&Expr>, Vec<&Statement>) = match &statement.kind {
-            StatementKind::Expression(value) | StatementKind::Return(value) => (vec![value], vec![]),
-            StatementKind::Throw(value) | StatementKind::Assert(_, value) => (vec![value], vec![]),
-            StatementKind::Assign(assignment) => (vec![&assignment.value], vec![]),
-            StatementKind::Block(block) => (vec![], block.iter().collect()),
-            StatementKind::If(branches, otherwise) => (
-                branches.iter().map(|(condition, _)| condition).collect(),
-                branches.iter().map(|(_, branch)| branch).chain(otherwise.as_deref()).collect(),
-            ),
-            StatementKind::For(_, value, body) | StatementKind::DoWhile(body, value) => (vec![value], vec![body]),
-            StatementKind::Try(body, _, handler) => (vec![], vec![body, handler]),
-            StatementKind::Timer(_, body) | StatementKind::Transaction(body) => (vec![], vec![body]),
-            _ => (vec![], vec![]),
-        };
+        let (expressions, statements) = statement_parts(statement);
         expressions.into_iter().try_for_each(|expression| self.expression(expression))?;
-        let mut nested = |statement| tickwell_script_value::memory::with_stack(|| self.statement(statement));
+        let mut nested = |statement| memory::with_stack(|| self.statement(statement));
         statements.into_iter().try_for_each(&mut nested)
     }
 

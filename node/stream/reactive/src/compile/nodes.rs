@@ -1,6 +1,6 @@
 //! The nodes for branches, and for script functions that are called for each row.
 
-use tickwell_script_value::{Declared, Error, Function, Result, Type, Value, Vector, bail, ensure};
+use tickwell_script_value::{Declared, Error, Function, Result, Type, Value, Vector, bail, ensure, memory};
 
 use super::{Compiler, bounded, unsupported};
 use crate::graph::{Column, Node, Term};
@@ -43,7 +43,7 @@ impl Compiler<'_> {
         };
         if let Some(count) = count(chosen).or(count(otherwise)) {
             let pairs = self.unpack(chosen.clone(), count)?.into_iter().zip(self.unpack(otherwise.clone(), count)?);
-            let selected = pairs.map(|(a, b)| tickwell_script_value::memory::descend(|| self.select(mask, &a, &b)));
+            let selected = pairs.map(|(a, b)| memory::descend(|| self.select(mask, &a, &b)));
             return bounded(Term::Tuple(selected.collect::<Result<_>>()?));
         }
         let side = |term: &Term| match term {
