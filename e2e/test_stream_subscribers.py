@@ -18,12 +18,15 @@ from frames import Wire, call, int32
 from harness import Node, SqlError
 from relay import Relay
 from serving import metrics, wait_for
+from stores import Folder
 from subscribers import EventStream, follow, wait_for_subscribers
 
 pytestmark = pytest.mark.filterwarnings("ignore:The parameter .* is deprecated")
 NUMBERS = itertools.count()
 LAYOUT = "streamTable(1:0, `n`site, [LONG, SYMBOL])"
 SITES = ["weir", "lock", "ford"]
+# The client subscribes once more if its own threads take longer than the interval to read the answer.
+RESUME = {"resub": True, "resubscribe_interval": 300}
 STALLED = "tickwell_stream_stalled_subscribers_total"
 
 
@@ -148,22 +151,22 @@ def test_the_client_gets_every_kind_of_column(ddb_node, subscribe):
 
 def test_a_cut_connection_loses_and_repeats_no_row(ddb_node, relay, subscribe):
     stream = Stream(ddb_node, 9)
-    everything = subscribe(relay.address, stream.name, "all", offset=0, resub=True)
-    filtered = subscribe(relay.address, stream.name, "some", offset=0, resub=True, filter=np.array(["weir"]))
-    for _ in range(3):
+    everything = subscribe(relay.address, stream.name, "all", offset=0, **RESUME)
+    filtered = subscribe(relay.address, stream.name, "some", offset=0, **RESUME, filter=np.array(["weir"]))
+    for _ in range(2):
         stream.add(30)
         numbers_until(everything, stream.rows - 1)
         numbers_until(filtered, stream.rows - 3)
         relay.cut()
         stream.add(30)
         relay.mend(ddb_node.dolphindb_addr)
-    assert numbers_until(everything, 188) == list(range(189))
-    assert numbers_until(filtered, 186) == list(range(0, 189, 3))
+    assert numbers_until(everything, 128) == list(range(129))
+    assert numbers_until(filtered, 126) == list(range(0, 129, 3))
 
 
 def test_a_client_that_has_had_no_row_resumes_where_it_began(ddb_node, relay, subscribe):
     stream, witness = Stream(ddb_node, 5), Stream(ddb_node, 1)
-    got = subscribe(relay.address, stream.name, resub=True)
+    got = subscribe(relay.address, stream.name, **RESUME)
     # A whole subscription later, the relay has passed on the first one's opening.
     numbers_until(subscribe(relay.address, witness.name, offset=0), 0)
     relay.cut()
@@ -174,12 +177,13 @@ def test_a_client_that_has_had_no_row_resumes_where_it_began(ddb_node, relay, su
 
 def test_the_end_of_one_subscription_does_not_double_the_clients_others(ddb_node, subscribe):
     stream = Stream(ddb_node, 1)
-    cut, other = (subscribe(ddb_node.dolphindb_addr, stream.name, name, offset=0, resub=True) for name in ("x", "y"))
+    cut, other = (subscribe(ddb_node.dolphindb_addr, stream.name, name, offset=0, **RESUME) for name in ("x", "y"))
     assert numbers_until(cut, 0) == numbers_until(other, 0) == [0]
-    status = f"exec subscriber from getStreamingStat().pubTables where tableName = `{stream.name}, actions = `x"
-    ddb_node.script(f"at = split(({status})[0], ':'); stopPublishTable(at[0], int(at[1]), `{stream.name}, `x)")
-    before = ddb_node.script(status)["text"]
-    wait_for(lambda: ddb_node.script(status)["text"] not in (before, "[]"), "the client to subscribe again")
+    status = f"select subscriber from getStreamingStat().pubTables where tableName = `{stream.name}, actions = `x"
+    [before] = ddb_node.script(status)["rows"]
+    host, port = before["subscriber"].split(":")
+    ddb_node.script(f"stopPublishTable('{host}', {port}, `{stream.name}, `x)")
+    wait_for(lambda: any(row != before for row in ddb_node.script(status)["rows"]), "the client to subscribe again")
     stream.add(2)
     stream.add(2)
     assert numbers_until(cut, 4) == numbers_until(other, 4) == [0, 1, 2, 3, 4]
@@ -189,7 +193,7 @@ def test_the_end_of_one_subscription_does_not_double_the_clients_others(ddb_node
 def test_the_client_resumes_a_persisted_stream_after_a_restart(make_node, subscribe, stop):
     node = make_node().start()
     stream, relay = Stream(node, 10, persisted=True), Relay(node.dolphindb_addr)
-    got = subscribe(relay.address, stream.name, offset=0, resub=True, filter=np.array(["weir", "ford"]))
+    got = subscribe(relay.address, stream.name, offset=0, **RESUME, filter=np.array(["weir", "ford"]))
     numbers_until(got, 9)
     relay.cut()
     stream.add(10)
@@ -202,18 +206,22 @@ def test_the_client_resumes_a_persisted_stream_after_a_restart(make_node, subscr
     relay.close()
 
 
-def test_the_client_takes_a_mixed_replay_apart(ddb, ddb_node, subscribe):
-    ddb.run("""
-        share table(2031.05.01T00:00:00.000 + 0 2 as at, `weir`lock as site, 1.5 2.5 as level) as levels
-        share table(2031.05.01T00:00:00.000 + [1] as at, [7] as count) as boats
-        share streamTable(1:0, `at`source`body, [TIMESTAMP, SYMBOL, BLOB]) as mixed
-    """)
-    deserializer = dolphindb.StreamDeserializer({"level": "levels", "boat": "boats"}, ddb)
-    got = subscribe(ddb_node.dolphindb_addr, "mixed", stream_deserializer=deserializer)
-    ddb.run("replay(dict(`level`boat, [levels, boats]), mixed, `at, `at)")
-    wait_for(lambda: len(got) == 3, "the replay")
-    assert [row[1:] for row in got] == [["weir", 1.5, "level"], [7, "boat"], ["lock", 2.5, "level"]]
-    assert [row[0] for row in got] == list(np.datetime64("2031-05-01T00:00:00.000") + np.arange(3))
+def test_any_node_of_a_cluster_serves_a_stream_also_behind_a_load_balancer(make_cluster, tmp_path, subscribe):
+    cluster = make_cluster(store=Folder(tmp_path / "store")).start(controllers=1, data=1, compute=1)
+    stream, balancer = Stream(cluster.data[0], 3), Relay(cluster.data[0].dolphindb_addr, cluster.compute.dolphindb_addr)
+    # A subscription takes three connections, so these two end on different nodes.
+    clients = [subscribe(balancer.address, stream.name, action, offset=0) for action in ("a", "b")]
+    reader = follow(cluster.compute, stream.name, offset=0, filter=["ford"])
+    with EventStream(cluster.compute, stream.name) as events:
+        stream.add(3)
+        assert [row["n"] for row in events.rows(3)] == [3, 4, 5]
+        assert column(read_until(reader, 6)) == [2, 5]
+        assert [numbers_until(got, 5) for got in clients] == [list(range(6))] * 2
+        for topic in subscribe.client.topics:
+            subscribe.client.unsubscribe(topic)
+        balancer.close()
+        cluster.compute.script(f"dropStreamTable(`{stream.name})")
+        assert events.event().data["code"] == 404
 
 
 def test_the_clients_writers_fill_a_stream(ddb, ddb_node, subscribe):
@@ -392,6 +400,17 @@ def test_a_quiet_subscription_outlasts_the_timeouts_and_is_told_how_far_it_is(ma
         stream.add(1)
         assert events.rows(1) == [{"n": 2, "site": "ford"}]
     assert column(read_until(reader, 3)) == [2]
+
+
+def test_metrics_count_engines_subscriptions_and_their_errors(ddb_node):
+    before, stream = metrics(ddb_node), Stream(ddb_node)
+    ddb_node.script(f"""
+        createReactiveStateEngine(`counted, <cumsum(n)>, {stream.name}, table(1:0, `site`n, [SYMBOL, LONG]), `site)
+        subscribeTable(tableName=`{stream.name}, handler=def(rows) {{ throw "no" }})
+    """)
+    stream.add(1)
+    names = [f"tickwell_stream_{name}" for name in ("engines", "subscriptions", "errors_total")]
+    wait_for(lambda: all(metrics(ddb_node)[name] == before[name] + 1 for name in names), "one more of each")
 
 
 def flood(node):

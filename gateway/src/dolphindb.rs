@@ -164,7 +164,7 @@ impl Connection<'_> {
         let arguments = self.read_arguments(request.argument_count(), input).await?;
         let work = move |interpreter: &mut Interpreter| publish(interpreter, arguments);
         let (subscriber, topic) = self.shared.node.run_script(&self.session, request.task(), work).await?;
-        self.push = Some(Push::start(self.shared, subscriber, topic, request.options())?);
+        self.push = Some(Push::start(self.shared, subscriber, topic, request.options()).await?);
         Ok(())
     }
 

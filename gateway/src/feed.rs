@@ -70,14 +70,11 @@ pub(crate) fn start<T: Send + 'static>(
             biased;
             () = over.cancelled() => return,
             () = shared.draining.cancelled() => shutting_down(),
-            forwarded = forward(from_thread, to_connection, patience) => match forwarded {
+            forwarded = forward(&shared, from_thread, to_connection) => match forwarded {
                 Ok(()) => pushing.end().await,
                 Err(error) => error,
             },
         };
-        if reason.kind() == ErrorKind::TimedOut {
-            shared.node.metrics().count_stalled_subscriber();
-        }
         drop(pushing);
         _ = to_end.send(reason);
         let farewell = async {
@@ -92,8 +89,10 @@ pub(crate) fn start<T: Send + 'static>(
 }
 
 /// Succeeds when `source` ends.
-async fn forward<T>(mut source: mpsc::Receiver<T>, target: mpsc::Sender<T>, patience: Duration) -> Result<()> {
+async fn forward<T>(shared: &Shared, mut source: mpsc::Receiver<T>, target: mpsc::Sender<T>) -> Result<()> {
+    let patience = shared.subscriber_timeout;
     let stalled = |_| {
+        shared.node.metrics().count_stalled_subscriber();
         let unread = format!("the subscriber left its rows unread for {}", format_duration(patience));
         Error::new(ErrorKind::TimedOut, format!("{unread}; subscribe again from its next offset"))
     };

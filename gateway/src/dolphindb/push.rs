@@ -16,7 +16,7 @@ use tickwell_model::{Error, Result};
 use tickwell_script::outside::{Delivery, Subscriber};
 use tickwell_script::wire::{Encoded, Options};
 use tickwell_script::{Session, Value};
-use tokio::io::AsyncBufReadExt;
+use tokio::io;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Input;
@@ -28,33 +28,44 @@ use crate::feed::{self, Feed};
 const LITTLE_ENDIAN: u8 = 1;
 
 pub(super) struct Push {
+    opening: Vec<u8>,
     feed: Feed<Vec<u8>>,
     over: DropGuard,
 }
 
 impl Push {
-    pub(super) fn start(shared: &Arc<Shared>, subscriber: Subscriber, topic: String, options: Options) -> Result<Self> {
-        let (mut messages, over) = (Messages { topic, options, has_begun: false }, CancellationToken::new());
-        let feed = feed::start(shared, subscriber, over.clone(), move |delivery| messages.of(delivery).map(Some))?;
-        Ok(Self { feed, over: over.drop_guard() })
+    /// Waits for the opening, since a client that does not get it soon after the reply subscribes a second time.
+    pub(super) async fn start(
+        shared: &Arc<Shared>,
+        subscriber: Subscriber,
+        topic: String,
+        options: Options,
+    ) -> Result<Self> {
+        let mut messages = Messages { topic, options, has_begun: false };
+        let (encode, over) =
+            (move |delivery: &_| messages.of(delivery).map(Some), CancellationToken::new().drop_guard());
+        let mut feed = feed::start(shared, subscriber, over.token().clone(), encode)?;
+        Ok(Self { opening: feed.try_next().await?.unwrap_or_default(), feed, over })
     }
 
     /// Returns when the connection is to close. A client unsubscribes by closing it.
     pub(super) async fn run(mut self, session: &Session, input: &mut Input, replies: &mut Replies) {
         let pushing = async {
+            replies.push(&self.opening).await?;
             while let Some(messages) = self.feed.try_next().await? {
                 replies.push(&messages).await?;
             }
             Err::<(), Error>(gone())
         };
+        let mut nowhere = io::sink();
         tokio::select! {
             biased;
-            _ = input.fill_buf() => {}
             () = session.closed() => {}
             () = self.over.token().cancelled() => {}
             Err(error) = pushing => {
                 tracing::info!(session = session.id(), reason = error.message(), "a subscription ended");
             }
+            _ = io::copy_buf(input, &mut nowhere) => {}
         }
     }
 }

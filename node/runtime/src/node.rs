@@ -56,12 +56,16 @@ impl Node {
             ..QueryConfig::default()
         };
         let mut storage_config = EngineConfig::new(config.data_dir, memory);
-        storage_config.object_store = config.object_store;
+        storage_config.object_store = config.object_store.clone();
         storage_config.disk_cache_bytes = config.disk_cache_bytes;
         storage_config.cluster = membership.storage_config();
         let storage = Engine::open(storage_config).await?;
         let queries = QueryEngine::new(Arc::clone(&storage), query_config)?;
-        let system = ScriptSystem { authenticator: Arc::clone(&authenticator), membership: Arc::clone(&membership) };
+        let system = ScriptSystem {
+            authenticator: Arc::clone(&authenticator),
+            membership: Arc::clone(&membership),
+            object_store: config.object_store,
+        };
         let host = ScriptHost::new();
         let scripts = script::Engine::new(script_config, Arc::new(system), Arc::clone(&host) as _)?;
         let (tls, metrics) = (config.tls, Metrics::new());

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use sha2::{Digest, Sha256};
 use tickwell_cluster::Role;
 use tickwell_model::{MemoryBudget, Result};
 use tickwell_script::{EngineConfig, NodeKind, System};
@@ -12,6 +13,7 @@ use crate::{Authenticator, Credentials, NodeConfig};
 pub(crate) struct ScriptSystem {
     pub authenticator: Arc<Authenticator>,
     pub membership: Arc<Membership>,
+    pub object_store: Option<String>,
 }
 
 impl System for ScriptSystem {
@@ -38,6 +40,12 @@ impl System for ScriptSystem {
 
     fn is_ready(&self) -> bool {
         self.membership.cluster().is_none_or(|cluster| cluster.ready().is_ok())
+    }
+
+    /// A digest, since the URL may hold a password.
+    fn cluster_name(&self) -> Option<String> {
+        let url = self.membership.cluster().and(self.object_store.as_ref())?;
+        Some(Sha256::digest(url.trim_end_matches('/')).iter().take(4).map(|byte| format!("{byte:02x}")).collect())
     }
 }
 

@@ -52,6 +52,11 @@ pub trait System: Send + Sync {
     fn name(&self) -> String;
     fn kind(&self) -> NodeKind;
     fn is_ready(&self) -> bool;
+
+    /// The same on all nodes of a cluster.
+    fn cluster_name(&self) -> Option<String> {
+        None
+    }
 }
 
 pub struct Load {

@@ -7,6 +7,7 @@ use tickwell_script_language::Interpreter;
 use tickwell_script_value::{Call, Context, Error, Library, Result, Value, bail, invalid};
 
 use super::{NEXT_NEW_ROW, Roll, Subscriber};
+use crate::Caller;
 
 pub(crate) fn register(library: &mut Library) {
     // The gateway takes this call from a client that reads on the same connection, so only the others come here.
@@ -38,8 +39,11 @@ pub fn topic_for_client(interpreter: &mut Interpreter, arguments: Vec<Value>) ->
     topic_and_columns(interpreter, arguments).map(|(topic, columns)| Value::tuple([topic.into(), columns]))
 }
 
-/// When one connection ends, a client subscribes again to every topic of that site, also to those whose connections
-/// live on, and gets their rows twice. So each topic has a site of its own: `host:port:alias.table.action/table/action`.
+/// The topic is `site.table.action/table/action`. When one connection ends, a client subscribes again to every topic of
+/// that site, also to those whose connections live on, and gets their rows twice. So no two topics share a site.
+///
+/// A client ignores rows whose topic is not the one that it was given on another connection, which a load balancer may
+/// have sent to another node. So a cluster's nodes do not name themselves.
 fn topic_and_columns(interpreter: &mut Interpreter, mut arguments: Vec<Value>) -> Result<(String, Value)> {
     let function = interpreter.find_function("getSubscriptionTopic")?;
     let answer = interpreter.call(&function, &mut arguments)?;
@@ -48,8 +52,10 @@ fn topic_and_columns(interpreter: &mut Interpreter, mut arguments: Vec<Value>) -
     if topic.contains(',') {
         bail!("a client cannot subscribe to '{topic}', since it would take the comma for the end of the topic");
     }
-    let path = topic.split_once('/').map_or("", |(_, path)| path);
-    Ok((format!("{}/{path}", topic.replace('/', ".")), columns.clone()))
+    let (node, path) = topic.split_once('/').unwrap_or_default();
+    let cluster = Caller::behind(interpreter)?.engine().system.cluster_name();
+    let site = cluster.map_or_else(|| node.to_owned(), |name| format!("cluster:0:{name}"));
+    Ok((format!("{site}.{}/{path}", path.replace('/', ".")), columns.clone()))
 }
 
 fn stop_publishing(call: &mut Call) -> Result<Value> {
