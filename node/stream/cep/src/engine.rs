@@ -8,7 +8,7 @@ mod pool;
 
 use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -16,7 +16,7 @@ use tickwell_script_language::ast::Expr;
 use tickwell_script_language::{Class, Environment, Instance};
 use tickwell_script_value::source::{Scan, Source};
 use tickwell_script_value::{Error, Frame, Result, Text, Value};
-use tickwell_stream_core::{Handle, Registry, Stat, Status, Stop, Streams, Worker, now_ms};
+use tickwell_stream_core::{Handle, Party, Registry, Stat, Status, Stop, Streams, Worker, now_ms};
 
 pub use self::functions::{engine_argument, register};
 use self::intake::{Dispatch, Input, SubEngines};
@@ -53,6 +53,8 @@ pub struct CepEngine {
     outboxes: Vec<Outbox>,
     responses: Responses,
     pool: Pool,
+    /// All of the pool's, for which a writer waits at a full queue.
+    pub threads: OnceLock<Party>,
     /// It never runs. Each thread makes a worker of its own from it.
     origin: Mutex<Worker>,
     stop: Stop,

@@ -18,12 +18,9 @@ use self::listeners::Listeners;
 use self::monitors::Monitors;
 use crate::engine::{CepEngine, Task};
 use crate::listener::timing::{Clock, Moment};
-use crate::monitor::Place;
 
-/// How many events monitors may add to a queue beyond its depth. They cannot wait for room that only they can make.
-const MONITORS_ALLOWANCE: usize = 100_000;
-/// How long a monitor waits for room in another engine, which may be waiting for its own.
-const MONITORS_PATIENCE: Duration = Duration::from_secs(5);
+/// How many events a writer may queue beyond the depth, if the engine cannot make room before that writer goes on.
+const ALLOWANCE: usize = 100_000;
 /// How often a wait looks whether it is cancelled.
 pub const CHECK_PERIOD: Duration = Duration::from_millis(20);
 /// About what an event, a monitor or a listener takes, besides its large values, which count themselves.
@@ -56,8 +53,6 @@ struct State {
     load_error: Option<Error>,
     /// It is in the pool's queue, or running.
     is_scheduled: bool,
-    /// Whom a writer waits for when the queue is full.
-    runner: Option<Party>,
     queue: VecDeque<Queued>,
     /// How many of the queued events came from outside.
     from_outside: usize,
@@ -148,19 +143,23 @@ impl SubEngine {
         Ok(state.load_error.clone())
     }
 
+    fn check_allowance(&self, queued: usize) -> Result<()> {
+        let most = self.engine.depth + ALLOWANCE;
+        let full = || format!("the sub-engine '{}' has {most} events queued, and cannot wait for itself", self.name);
+        if queued < most { Ok(()) } else { Err(Error::new(ErrorKind::TooLarge, full())) }
+    }
+
     /// Queues an event from outside, once there is room. False if the sub-engine has stopped.
     pub fn receive(self: &Arc<Self>, event: Value, time: Option<Moment>) -> Result<bool> {
-        let (writer, mut since) = (Place::running(), None);
-        let room = self.engine.depth + if writer.is_some() { MONITORS_ALLOWANCE } else { 0 };
-        let mut state = self.state.lock();
-        while state.phase < Phase::Stopping && state.from_outside >= room {
+        let (mut state, depth) = (self.state.lock(), self.engine.depth);
+        while state.phase < Phase::Stopping && state.from_outside >= depth {
             cancel::check().and_then(|()| self.engine.check_open())?;
-            let may_wait = writer.as_ref().is_none_or(|writer| {
-                !Arc::ptr_eq(&writer.sub_engine.engine, &self.engine)
-                    && since.get_or_insert_with(Instant::now).elapsed() < MONITORS_PATIENCE
-            });
-            ensure!(may_wait, "the queue of the sub-engine '{}' is full, with {room} events", self.name);
-            let _waiting = state.runner.map(Party::awaited);
+            let threads = self.engine.threads.get().copied();
+            if threads.is_some_and(Party::needs_this_thread) {
+                self.check_allowance(state.from_outside)?;
+                break;
+            }
+            let _waiting = threads.map(Party::awaited);
             self.changed.wait_for(&mut state, CHECK_PERIOD);
         }
         if state.phase >= Phase::Stopping {
@@ -178,12 +177,9 @@ impl SubEngine {
 
     /// Queues an event from one of its own monitors.
     pub fn feed(self: &Arc<Self>, event: Value, end: End) -> Result<()> {
-        let (state, most) = (&mut *self.state.lock(), self.engine.depth + MONITORS_ALLOWANCE);
+        let state = &mut *self.state.lock();
         ensure!(state.phase != Phase::Stopped, "the sub-engine has stopped");
-        if state.queue.len() - state.from_outside >= most {
-            let full = format!("the monitors of a sub-engine can have at most {most} of their own events queued");
-            return Err(Error::new(ErrorKind::TooLarge, full));
-        }
+        self.check_allowance(state.queue.len() - state.from_outside)?;
         state.make_room(state.queue.len())?;
         match end {
             End::Front => {

@@ -12,13 +12,16 @@ use crate::streams::taken;
 
 const MAX_ENGINES: usize = 65_536;
 
+/// An engine, and the table that stands for it.
+type Entry = (Arc<dyn Handle>, Table);
+
 thread_local! {
     static SCOPE: RefCell<Option<Arc<Registry>>> = const { RefCell::new(None) };
 }
 
 #[derive(Default)]
 pub struct Registry {
-    engines: RwLock<IndexMap<Text, (Arc<dyn Handle>, Table)>>,
+    engines: RwLock<IndexMap<Text, Entry>>,
     /// Where a name is looked for next.
     outer: Option<Arc<Registry>>,
 }

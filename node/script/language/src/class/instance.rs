@@ -32,7 +32,8 @@ struct State {
     values: Vec<Value>,
     /// The attributes that are being changed in place, and by whom.
     loans: Vec<(usize, ThreadId)>,
-    watchers: Vec<(usize, Weak<dyn Watcher>)>,
+    /// Those of each attribute, up to the last that has had any.
+    watchers: Vec<Vec<Weak<dyn Watcher>>>,
 }
 
 impl Instance {
@@ -90,9 +91,9 @@ impl Instance {
     pub(crate) fn replace(&self, position: usize, value: Value) -> Value {
         let mut state = self.state.lock();
         let old = std::mem::replace(&mut state.values[position], value);
-        let watchers: Vec<_> = state.watchers.extract_if(.., |(watched, _)| *watched == position).collect();
+        let watchers = state.watchers.get_mut(position).map(std::mem::take).unwrap_or_default();
         drop(state);
-        watchers.iter().filter_map(|(_, watcher)| watcher.upgrade()).for_each(|watcher| watcher.changed());
+        watchers.iter().filter_map(Weak::upgrade).for_each(|watcher| watcher.changed());
         old
     }
 
@@ -113,11 +114,13 @@ impl Instance {
     /// Reads an attribute, and has `watcher` told when it is next assigned, once.
     pub fn watch(&self, position: usize, watcher: Weak<dyn Watcher>) -> Value {
         let State { values, watchers, .. } = &mut *self.state.lock();
+        watchers.resize_with(watchers.len().max(position + 1), Vec::new);
+        let watchers = &mut watchers[position];
         if watchers.len() == watchers.capacity() {
-            watchers.retain(|(_, watcher)| watcher.strong_count() > 0);
+            watchers.retain(|watcher| watcher.strong_count() > 0);
             watchers.reserve(watchers.len());
         }
-        watchers.push((position, watcher));
+        watchers.push(watcher);
         values[position].clone()
     }
 
@@ -128,6 +131,18 @@ impl Instance {
 
     pub fn companion(&self) -> Option<&(dyn Any + Send + Sync)> {
         self.companion.get().map(|companion| &**companion)
+    }
+
+    /// Empties the attributes that would keep the instance alive for ever: functions, which may be its own methods,
+    /// and instances that hold it in turn.
+    pub fn untie(&self) {
+        let is_this = |value: &Value| value.as_object().is_some_and(|other| std::ptr::eq(self, other));
+        for (position, value) in self.values().iter().enumerate() {
+            let holds_this = value.as_object::<Self>().is_some_and(|other| other.values().iter().any(is_this));
+            if holds_this || matches!(value, Value::Function(_)) {
+                self.replace(position, Value::NULL);
+            }
+        }
     }
 
     /// A method of `receiver`, if that is an instance which has it.

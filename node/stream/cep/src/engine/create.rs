@@ -35,8 +35,8 @@ pub fn create(call: &mut Call) -> Result<Value> {
 }
 
 fn read(call: &mut Call) -> Result<Arc<CepEngine>> {
-    let (name, monitors, schema) = (checked_name(call)?, monitors(call)?, schema(call)?);
     let clock = if call.flag(call.at("useSystemTime"), true)? { Clock::System } else { Clock::Events };
+    let (name, monitors, schema) = (checked_name(call)?, monitors(call)?, schema(call, clock)?);
     let (input, outboxes) = (Input::read(call, clock)?, outboxes(call)?);
     let dispatch = Dispatch::read(call, &schema)?;
     positive(call, "deserializeParallelism")?;
@@ -45,7 +45,8 @@ fn read(call: &mut Call) -> Result<Arc<CepEngine>> {
     let streams = Streams::of(creator);
     let stop = streams.new_stop();
     let origin = Worker::new(creator, &stop)?;
-    let (sub_engines, views, responses, pool, is_closed, status, received, emitted, dropped) = Default::default();
+    let (sub_engines, views, responses, pool, threads, is_closed, status, received, emitted, dropped) =
+        Default::default();
     Ok(Arc::new_cyclic(|itself| CepEngine {
         name,
         user: origin.user(),
@@ -63,6 +64,7 @@ fn read(call: &mut Call) -> Result<Arc<CepEngine>> {
         outboxes,
         responses,
         pool,
+        threads,
         origin: Mutex::new(origin),
         stop,
         is_closed,
@@ -94,22 +96,16 @@ fn monitors(call: &mut Call) -> Result<Vec<Expr>> {
     if monitors.is_empty() { Err(wrong) } else { Ok(monitors) }
 }
 
-fn schema(call: &Call) -> Result<Schema> {
+fn schema(call: &Call, clock: Clock) -> Result<Schema> {
     let (at, mut schema) = (call.at("eventSchema"), Schema::read(call, call.at("eventSchema"))?);
     if schema.0.iter().any(|event| event.class.is_none()) {
         return Err(call.wrong(at, "one class or several"));
     }
-    let fields = call.optional(call.at("eventTimeField"), Call::texts)?;
-    match (fields, call.flag(call.at("useSystemTime"), true)?) {
-        (Some(fields), _) => {
-            schema.set_time_fields(&fields)?;
-            ensure!(
-                schema.0.iter().any(|event| event.time.is_some()),
-                "no event has the field that eventTimeField names"
-            );
-        }
-        (None, false) => schema.set_time_fields(&[DEFAULT_TIME_FIELD.into()])?,
-        (None, true) => {}
+    if clock == Clock::Events {
+        let fields = call.optional(call.at("eventTimeField"), Call::texts)?;
+        schema.set_time_fields(fields.as_deref().unwrap_or(&[DEFAULT_TIME_FIELD.into()]))?;
+        let is_found = schema.0.iter().any(|event| event.time.is_some());
+        ensure!(is_found || fields.is_none(), "no event has the field that eventTimeField names");
     }
     Ok(schema)
 }

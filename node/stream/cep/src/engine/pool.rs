@@ -97,7 +97,7 @@ impl CepEngine {
         drop(state);
         self.pool.has_work.notify_one();
         // Without another thread the task only waits longer.
-        if is_short && !Permit::take().is_some_and(|permit| self.spawn(Some(permit)).is_ok()) {
+        if is_short && Permit::take().is_none_or(|permit| self.spawn(Some(permit)).is_err()) {
             self.pool.state.lock().threads -= 1;
         }
     }

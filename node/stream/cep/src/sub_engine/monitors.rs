@@ -21,6 +21,8 @@ const UNBORN: MonitorId = 0;
 pub struct Monitors {
     by_id: BTreeMap<MonitorId, Monitor>,
     ids: HashMap<Text, MonitorId>,
+    /// The instances of destroyed monitors, whose last handlers may still be running.
+    pub ended: Vec<Value>,
 }
 
 struct Monitor {
@@ -68,6 +70,7 @@ impl State {
         let monitor = self.monitors.by_id.remove(&id)?;
         self.monitors.ids.remove(&monitor.name);
         self.listeners.of(id).iter().for_each(|listener| self.listeners.remove(listener.id));
+        self.monitors.ended.push(monitor.instance.clone());
         Some(monitor.instance)
     }
 }
@@ -148,6 +151,7 @@ impl SubEngine {
         for ((id, monitor), name) in hooks {
             self.report(self.hook(*id, &monitor.instance, name, interpreter));
         }
+        self.state.lock().monitors.ended.extend(monitors.into_values().map(|monitor| monitor.instance));
     }
 
     /// The monitors that the engine itself loaded, by name.

@@ -1,4 +1,4 @@
-//! What a sub-engine does next: load, fire a timer, match an event, or unload.
+//! What a sub-engine does next: load, fire a timer, match an event, forget a monitor, or unload.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,7 +20,13 @@ enum Step {
     Timer(Arc<Listener>),
     /// With the listeners that may match it.
     Event(Value, Vec<Arc<Listener>>),
+    /// The instances of monitors that have ended.
+    Forget(Vec<Value>),
     Unload,
+}
+
+fn forget(instances: &[Value]) {
+    instances.iter().filter_map(Value::as_object).for_each(Instance::untie);
 }
 
 impl SubEngine {
@@ -42,13 +48,14 @@ impl SubEngine {
     }
 
     fn run_steps(self: &Arc<Self>, interpreter: &mut Interpreter) -> bool {
-        self.state.lock().runner = Some(Party::current());
+        self.engine.threads.get_or_init(Party::current);
         let end = Instant::now() + SLICE;
         while Instant::now() < end && !cancel::is_cancelled() {
             match self.next_step() {
                 Some(Step::Load) => self.load(interpreter),
                 Some(Step::Timer(listener)) => self.call(&listener, None, interpreter),
                 Some(Step::Event(event, listeners)) => self.offer(&event, listeners, interpreter),
+                Some(Step::Forget(instances)) => forget(&instances),
                 Some(Step::Unload) => self.unload(interpreter),
                 None => return false,
             }
@@ -61,6 +68,9 @@ impl SubEngine {
         let state = &mut *self.state.lock();
         let step = match state.phase {
             Phase::Loading => Some(Step::Load),
+            Phase::Running if !state.monitors.ended.is_empty() => {
+                Some(Step::Forget(std::mem::take(&mut state.monitors.ended)))
+            }
             Phase::Running => self.next_timer(state).or_else(|| self.next_event(state)),
             Phase::Stopping => Some(Step::Unload),
             Phase::Stopped => None,
@@ -185,6 +195,7 @@ impl SubEngine {
         let left = std::mem::replace(&mut *state, stopped);
         drop(state);
         self.scope.finish();
+        forget(&left.monitors.ended);
         self.engine.count_dropped(left.queue.len(), &format_args!("the sub-engine '{}' has stopped", self.name));
         self.engine.retire(&self.name);
     }

@@ -25,13 +25,16 @@ pub struct Writer {
     /// For each key that has changed since the last write: what the output has yet to hear, and the row.
     held: IndexMap<Key, (Operation, Vec<Value>)>,
     charge: Charge,
+    /// For the keys of the view's items, whose columns count themselves.
+    index_charge: Charge,
     written_ms: i64,
     alarm: Option<Alarm>,
 }
 
 impl Writer {
     pub fn new(worker: Worker) -> Self {
-        Self { worker, held: IndexMap::new(), charge: Charge::default(), written_ms: now_ms(), alarm: None }
+        let (held, charge, index_charge, alarm) = Default::default();
+        Self { worker, held, charge, index_charge, written_ms: now_ms(), alarm }
     }
 
     fn hold(&mut self, key: Key, operation: Operation, row: Vec<Value>) {
@@ -48,6 +51,7 @@ impl Writer {
 
 impl DataView {
     pub(super) fn publish(&self, writer: &mut Writer, rows: &Frame, operations: &[Operation]) -> Result<()> {
+        writer.index_charge.set(self.index_bytes(self.items.rows()?));
         if self.throttle_ms.is_none() {
             let written = self.write(&mut writer.worker, rows, operations);
             return written
@@ -128,7 +132,7 @@ impl DataView {
         let stop = self.stop.clone();
         let _limit = self.streams.alarm(now_ms() + LAST_WRITE_TIME.as_millis() as i64, move || stop.set());
         self.writer.enter_within(LAST_WRITE_TIME, |writer| {
-            writer.alarm = None;
+            (writer.alarm, writer.index_charge) = Default::default();
             self.write_held(writer).inspect_err(|error| self.status.record(&self.name, error))
         });
     }
