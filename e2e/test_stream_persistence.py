@@ -5,6 +5,7 @@ import json
 import pytest
 
 from harness import SqlError, wait_until
+from s3_proxy import Effect, Relay, S3Proxy
 
 PLAIN = "streamTable(1:0, `n`tag, [LONG, SYMBOL])"
 EVERY_TYPE = """
@@ -145,7 +146,7 @@ def test_enabling_again_keeps_one_stream(ddb):
     ddb.run("share table(1:0, `n`tag, [LONG, SYMBOL]) as followed; go; subscribeTable(, `twice, `a, 0, followed)")
     ddb.run(f"second = {PLAIN}; enableTableShareAndPersistence(table=second, tableName=`twice);" + add("second", 3, 1))
     assert list(ddb.run("twice.n")) == [0, 1, 2, 3]
-    with pytest.raises(RuntimeError, match="no longer has"):
+    with pytest.raises(RuntimeError, match="has moved"):
         ddb.run(add("first", 5, 1))
     wait_until(lambda: list(ddb.run("followed.n")) == [0, 1, 2, 3])
     ddb.run(f"share {PLAIN} as twice; go; enableTablePersistence(twice);" + add("twice", 4, 1))
@@ -186,3 +187,39 @@ def test_rows_that_sql_removed_are_an_error_and_not_a_gap(make_node):
     node.sql("DELETE FROM __streams.s WHERE n = 4")
     with pytest.raises(SqlError, match="does not have one row for each offset from 0 to 8"):
         node.restart().script(enable("s"))
+
+
+class Denying(Relay):
+    """Delivers a request, and answers with an error that is not worth a retry."""
+
+    def disturb(self, rule, body):
+        self.deliver(body)
+        self.answer((403, [], b"<Error><Code>AccessDenied</Code></Error>"))
+
+
+@pytest.mark.parametrize("is_asynchronous", [False, True])
+def test_a_write_of_unknown_outcome_leaves_no_gap_and_no_double(make_node, s3, bucket, request, is_asynchronous):
+    proxy = S3Proxy(s3.port, "")
+    proxy.RequestHandlerClass = Denying
+    request.addfinalizer(proxy.close)
+    node = make_node("--object-store", bucket.url, env=proxy.env).start()
+    node.script(enable("s", f"asynWrite={str(is_asynchronous).lower()}") + add("s", 0, 2) + "size(s)")
+    # The put takes effect, and neither its reply nor reading it back says so.
+    with proxy.fault(Effect.ERROR_AFTER, path="/log/"), pytest.raises(SqlError, match="AccessDenied"):
+        node.script(add("s", 2, 3) + "size(s);" + add("s", 99, 1))
+    wait_until(lambda: node.script("size(s)")["text"] == "5")
+    wait_until(lambda: node.script(f"try {{ {add('s', 5, 1)} }} catch (refused) {{}}; size(s)")["text"] == "6")
+    assert node.script("s.n")["text"] == "[0,1,2,3,4,5]"
+    assert node.sql("SELECT __offset AS at, n FROM __streams.s ORDER BY 1") == [{"at": n, "n": n} for n in range(6)]
+
+
+def test_rows_that_several_threads_write_get_one_offset_each(ddb, ddb_node):
+    ddb.run(enable("raced", "cacheSize=1000"))
+    ddb.run("""
+        def writeMany(first) { for (i in 0:20) insert into raced values (first + 40 * i + til(40), take(`x, 40)) }
+        jobs = each(first -> submitJob("writer", "", writeMany, first), 800 * til(4))
+        for (job in jobs) getJobReturn(job, true)
+    """)
+    seen = delivered(ddb.run, "raced", 0, 3200)
+    assert sorted(seen) == list(range(3200))
+    assert ddb_node.arrow("SELECT n FROM __streams.raced ORDER BY __offset")["n"].to_pylist() == seen

@@ -32,8 +32,7 @@ pub(crate) fn register(library: &mut Library) {
          [flushMode=1], [cachePurgeTimeColumn], [cachePurgeInterval], [cacheRetentionTime], [preCache])",
         |call| {
             let (stream, name) = (stream(call)?, call.table(0)?.name());
-            let is_shared = Stream::shared(Interpreter::of(call)?.environment(), &name)
-                .is_ok_and(|shared| shared.id() == stream.id());
+            let is_shared = stream.is_shared_as(Interpreter::of(call)?.environment(), &name);
             ensure!(is_shared, "the stream table must be shared; enableTableShareAndPersistence does both");
             enable(call, &name)
         },
@@ -148,7 +147,6 @@ fn drop_stream(call: &mut Call, drop_shared: &dyn Fn(&mut Call) -> Result<Value>
     let dropped = drop_shared(call);
     let is_unknown = dropped.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound);
     if let (Some(open), Ok(_)) = (open, &dropped) {
-        open.close();
         return registry.delete(environment, &open.stored).and(dropped);
     }
     if dropped.is_err() && !is_unknown {

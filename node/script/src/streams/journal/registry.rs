@@ -76,7 +76,7 @@ impl Registry {
             Definition::of(&schema, name)?.check_keys(&given)?;
             check_columns(&stored::layout_of(&schema)?, &layout)?;
             let is_in_use = |(open, held): &(Arc<OpenStream>, Stream)| {
-                let is_shared = Stream::shared(environment, name).is_ok_and(|shared| shared.id() == held.id());
+                let is_shared = held.is_shared_as(environment, name);
                 stored::id_of(&schema) == Some(&open.stored.id)
                     && ((is_shared && !is_named) || held.id() == stream.id())
             };
@@ -171,9 +171,7 @@ impl Registry {
         if let Some(stream) = open.stream.upgrade().filter(|stream| stream.journal().is_some()) {
             // First, or a reader would take the stream for dropped.
             stream.close(successor);
-            if Stream::shared(environment, name).is_ok_and(|shared| shared.id() == stream.id()) {
-                environment.unshare(name);
-            }
+            unshare(environment, name, &stream);
         }
     }
 
@@ -181,10 +179,11 @@ impl Registry {
     pub(super) fn delete(&self, environment: &Environment, stored: &Stored) -> Result<()> {
         self.changing.enter(|()| {
             let name = &stored.name.table;
-            // A lookup may have opened it again since it was unshared.
-            if let Some((open, _)) = self.persisted(name).filter(|(open, _)| open.stored.id == stored.id) {
+            if let Some((open, stream)) = self.persisted(name).filter(|(open, _)| open.stored.id == stored.id) {
                 open.close();
-                self.close(environment, name, None);
+                // A lookup may have shared it again.
+                unshare(environment, name, &stream);
+                stream.detach();
             }
             self.open.lock().retain(|_, open| open.stored.id != stored.id);
             found(stored.drop_table()).and_then(|_| stored.forget_offsets())
@@ -214,6 +213,12 @@ impl Registry {
 
 pub(super) fn not_persisted() -> Error {
     Error::invalid("the table is not persisted")
+}
+
+fn unshare(environment: &Environment, name: &str, stream: &Stream) {
+    if stream.is_shared_as(environment, name) {
+        environment.unshare(name);
+    }
 }
 
 fn close_after_queue(open: &OpenStream) {

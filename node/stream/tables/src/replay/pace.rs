@@ -6,9 +6,12 @@ use std::time::{Duration, Instant};
 use tickwell_script_value::{Call, Result, cancel, ensure};
 
 use super::input::Moment;
+use crate::pause;
 
-/// How soon a waiting replay notices that it was cancelled.
-const LONGEST_SLEEP_SECONDS: f64 = 0.02;
+/// Rows that are due within this time are written together. The clock has no say in that, because a request that is
+/// sent again must make the same writes.
+const STEP_SECONDS: f64 = 0.05;
+const PRECISE_STEP_SECONDS: f64 = 0.001;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
@@ -48,21 +51,17 @@ impl Pace {
         let (started, nulls) =
             (*self.started.get_or_insert_with(Instant::now), moments.partition_point(|at| at.is_null()));
         self.first_moment = self.first_moment.or(moments.get(nulls).copied());
+        let due = |row: usize| self.due_seconds(moments, nulls, row);
+        let step = if self.mode == Mode::Precise { PRECISE_STEP_SECONDS } else { STEP_SECONDS };
         let mut next = 0;
         while next < moments.len() {
             cancel::check()?;
-            let elapsed = started.elapsed().as_secs_f64();
-            let due = (next..moments.len()).take_while(|row| self.due_seconds(moments, nulls, *row) <= elapsed).count();
-            if due > 0 {
-                write(next..next + due)?;
-                next += due;
-            }
-            if next < moments.len() {
-                let wait = self.due_seconds(moments, nulls, next) - started.elapsed().as_secs_f64();
-                // Rows are gathered for a moment, since a write of one costs nearly as much as one of many.
-                let shortest = if self.mode == Mode::Precise { 0.0 } else { LONGEST_SLEEP_SECONDS / 2.0 };
-                std::thread::sleep(Duration::from_secs_f64(wait.max(shortest).min(LONGEST_SLEEP_SECONDS)));
-            }
+            let until = due(next) + step;
+            let end = (next + 1..moments.len()).find(|row| due(*row) >= until).unwrap_or(moments.len());
+            let wait = (due(end - 1) - started.elapsed().as_secs_f64()).max(0.0);
+            pause(Duration::try_from_secs_f64(wait).unwrap_or(Duration::MAX))?;
+            write(next..end)?;
+            next = end;
         }
         self.played_rows += moments.len();
         Ok(())
