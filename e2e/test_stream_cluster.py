@@ -280,12 +280,12 @@ def test_an_owner_that_is_followed_stops_and_hands_its_stream_on(nodes):
     assert re.search(rb'"stream owner/handed"[:,]"{\\"version\\":1,\\"node\\":\\"[0-9a-f]{32}\\"}"', catalog)
     for copy in ["first", "second", "third"]:
         follow(other, "handed", f"{copy}Copy")
-    add(owner, "handed", 1, 3)
+    writer = Writer(other, "handed")
+    writer.advance()
 
     assert owner.stop() == 0
-    add(other, "handed", 4, 5)
+    wait_for(other, "thirdCopy", range(1, writer.finish() + 1))
     assert has_open(heir, "handed")
-    wait_for(other, "thirdCopy", range(1, 6))
     nodes.revive()
 
 

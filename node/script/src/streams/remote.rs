@@ -38,11 +38,8 @@ fn find_table(interpreter: &mut Interpreter, name: &str) -> Result<Option<Table>
         return Ok(lookup::find(&caller, Space::Tables, name)?.map(Proxy::into_table));
     };
     let node = owner::locate(&**caller.host(), name)?;
-    if node.is_self {
-        return owner::open(interpreter, name).map(Some);
-    }
     let proxy = Proxy::open(link::Link::persisted(&caller, node, name, id))?;
-    // The owner may have failed meanwhile, and this node taken over.
+    // That request may have made this node the owner.
     Ok(Some(answer::shared_table(caller.engine(), name).unwrap_or_else(|| proxy.into_table())))
 }
 

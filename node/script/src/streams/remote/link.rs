@@ -116,7 +116,14 @@ impl Link {
     /// The inner error is the node's own.
     fn send(&self, node: &Peer, step: &Step, values: &[Value]) -> Result<Result<Value>> {
         let parts = [&[message::to_json(&(&self.target, step))?], values].concat();
-        let reply = exchange(&*self.connection.host, &self.connection.access().user, node, Request::ByName, parts)?;
-        Ok(message::outcome(&reply)?.map_err(|error| error.context(format_args!("on {}", node.name))))
+        let reply = exchange(&*self.connection.host, &self.connection.access().user, node, Request::ByName, parts);
+        match reply.and_then(|reply| message::outcome(&reply)) {
+            // A node that stops cancels its work wherever that has got to.
+            Err(error) | Ok(Err(error)) if error.kind() == ErrorKind::Cancelled => {
+                cancel::check()?;
+                Err(Error::unavailable(format!("{} cancelled the request, as it does when it stops", node.name)))
+            }
+            outcome => Ok(outcome?.map_err(|error| error.context(format_args!("on {}", node.name)))),
+        }
     }
 }

@@ -66,14 +66,17 @@ impl Default for Owned {
     }
 }
 
-fn recorded(host: &dyn Host, name: &str) -> Result<Option<String>> {
-    let records = host.definitions(KIND)?;
-    records.iter().find(|(stream, _)| stream == name).map(|(_, text)| Record::owner_in(name, text)).transpose()
+fn record_of(host: &dyn Host, name: &str) -> Result<Option<String>> {
+    Ok(host.definitions(KIND)?.into_iter().find(|(stream, _)| stream == name).map(|(_, text)| text))
+}
+
+fn owner_id(host: &dyn Host, name: &str) -> Result<Option<String>> {
+    record_of(host, name)?.map(|text| Record::owner_in(name, &text)).transpose()
 }
 
 /// The stream's owner, or else the node that should take it over: this one if it holds data, or another that does.
 pub(super) fn locate(host: &dyn Host, name: &str) -> Result<Peer> {
-    let (owner, peers) = (recorded(host, name)?, host.peers()?);
+    let (owner, peers) = (owner_id(host, name)?, host.peers()?);
     let heirs: Vec<_> = peers.iter().filter(|peer| peer.role == PeerRole::Data && peer.is_serving).collect();
     let spread = BuildHasherDefault::<DefaultHasher>::new().hash_one(name) as usize;
     let found = (peers.iter().find(|peer| Some(&peer.id) == owner.as_ref()))
@@ -90,7 +93,7 @@ fn not_admitted() -> Error {
 /// The owner, if that is another member of the cluster.
 pub(super) fn other_owner(host: &dyn Host, name: &str) -> Result<Option<Peer>> {
     // In this order, so that an owner which has only just joined is not taken for gone.
-    let (owner, peers) = (recorded(host, name)?, host.peers()?);
+    let (owner, peers) = (owner_id(host, name)?, host.peers()?);
     Ok(peers.into_iter().find(|peer| !peer.is_self && Some(&peer.id) == owner.as_ref()))
 }
 
@@ -143,32 +146,34 @@ fn with_claim<T>(
 
 /// Returns the record.
 fn claim(host: &dyn Host, name: &str, may_depose: &dyn Fn(&Peer) -> Result<()>) -> Result<String> {
-    let (seen, peers) = (recorded(host, name)?, host.peers()?);
-    let own = peers.iter().find(|peer| peer.is_self).ok_or_else(not_admitted)?;
+    let seen = record_of(host, name)?;
+    other_owner(host, name)?.iter().try_for_each(may_depose)?;
+    let own = host.peers()?.into_iter().find(|peer| peer.is_self).ok_or_else(not_admitted)?;
     let record = Record::text(&own.id)?;
-    match peers.iter().find(|peer| Some(&peer.id) == seen.as_ref()) {
-        Some(owner) if owner.is_self => return Ok(record),
-        Some(owner) => may_depose(owner)?,
-        None => {}
+    if seen.as_ref() != Some(&record) {
+        replace(host, name, seen, Some(record.clone()))?;
     }
-    let (stream, text) = (name.to_owned(), record.clone());
-    let replace = move |before: Option<&str>| match before.map(|text| Record::owner_in(&stream, text)).transpose()? {
-        owner if owner == seen || before == Some(&text) => Ok(Some(text.clone())),
-        _ => Err(Error::unavailable(format!("another node has just opened the stream '{stream}'"))),
-    };
-    host.change_definition(KIND, name, Box::new(replace)).map(|()| record)
+    Ok(record)
 }
 
 /// Removes the record of a stream that is no longer persisted. One that is left behind only takes up room.
 pub(super) fn release(caller: &Caller, name: &str) {
     let host = &**caller.host();
-    if let (Ok(None), Ok(Some(seen))) = (journal::stream_id(host, name), recorded(host, name)) {
-        let stream = name.to_owned();
-        let remove = move |before: Option<&str>| {
-            Ok(before.filter(|text| Record::owner_in(&stream, text).as_ref() != Ok(&seen)).map(str::to_owned))
-        };
-        _ = host.change_definition(KIND, name, Box::new(remove));
+    // Another member's record may be for a stream that it is about to create.
+    if let Ok(seen @ Some(_)) = record_of(host, name)
+        && let (Ok(None), Ok(None)) = (other_owner(host, name), journal::stream_id(host, name))
+    {
+        _ = replace(host, name, seen, None);
     }
+}
+
+fn replace(host: &dyn Host, name: &str, seen: Option<String>, next: Option<String>) -> Result<()> {
+    let overtaken = Error::unavailable(format!("another node has just opened the stream '{name}'"));
+    let change = move |before: Option<&str>| match before == seen.as_deref() || before == next.as_deref() {
+        true => Ok(next.clone()),
+        false => Err(overtaken.clone()),
+    };
+    host.change_definition(KIND, name, Box::new(change))
 }
 
 /// Sees that subscriptions go on at a stream's new owner even if no script runs here.
@@ -201,12 +206,17 @@ impl Owned {
     fn give_up_if_lost(&self, caller: &Arc<Caller>, name: &str) -> Result<()> {
         let (host, claim) = (&**caller.host(), self.streams.lock().get(name).cloned());
         let Some(Claim { id, record }) = claim else { return Ok(()) };
-        if recorded(host, name)?.map(|owner| Record::text(&owner)).transpose()? == Some(record) {
+        if record_of(host, name)? == Some(record) {
             return Ok(());
         }
-        let successor = Arc::new(Link::persisted(caller, locate(host, name)?, name, id));
-        journal::close(&caller.engine().environment, name, Some(Arc::clone(&successor) as _));
+        // An owner of a later release cannot be followed, but that must not fail every script here.
+        let successor = match locate(host, name) {
+            Err(error) if error.kind() == ErrorKind::Corrupt => None,
+            node => Some(Arc::new(Link::persisted(caller, node?, name, id))),
+        };
+        journal::close(&caller.engine().environment, name, successor.clone().map(|link| link as _));
         self.streams.lock().remove(name);
-        caller.engine().spawn_apart(move || _ = successor.ask(&Step::CatchUp, &[]))
+        // Rows that this node stored late would otherwise wait there for the next write.
+        successor.map_or(Ok(()), |link| caller.engine().spawn_apart(move || _ = link.ask(&Step::CatchUp, &[])))
     }
 }
