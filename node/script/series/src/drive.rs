@@ -167,26 +167,29 @@ impl<S: Statistic<Row: Input>> Driver<'_, S> {
     }
 
     fn slide(&self, window: &Window) -> Vec<S::Out> {
-        let (mut results, mut queue) = (Vec::with_capacity(self.len), Queue::new(self.statistic));
+        let (mut results, mut queue) = (vec![S::Out::default(); self.len], Queue::new(self.statistic));
         self.blocks(0..self.len, &mut Vec::new(), |start, block| {
-            for (at, row) in (start..).zip(block) {
-                results.push(queue.slide(*row, window.size(at)));
-            }
+            queue.slide_all((start..).zip(block).map(|(at, row)| (at, *row, window.size(at))), &mut results);
         });
         results
     }
 
     fn live(&self, pass: &Pass, window: Option<&Window>) -> Vec<S::Out> {
         let (statistic, mut buffer) = (self.statistic, Vec::new());
-        let rows = S::Row::read(self.columns, 0..self.len, &mut buffer).iter();
-        match window {
-            Some(window) => pass
-                .scan(Queue::new(statistic), rows.enumerate(), |queue, (at, row)| queue.slide(*row, window.size(at))),
-            None => pass.scan(S::State::default(), rows, |state, row| {
+        let rows = S::Row::read(self.columns, 0..self.len, &mut buffer);
+        let Some(window) = window else {
+            return pass.scan(S::State::default(), rows.iter(), |state, row| {
                 *state = statistic.add(*state, *row);
                 statistic.result(*state)
-            }),
-        }
+            });
+        };
+        // Going key by key jumps about in the rows. Copying them first brings them into the cache at full speed.
+        let (rows, mut results) = (rows.to_vec(), vec![S::Out::default(); self.len]);
+        pass.scan_runs(Queue::new(statistic), &mut |queue, places| {
+            let entering = places.iter().map(|at| *at as usize).map(|at| (at, rows[at], window.size(at)));
+            queue.slide_all(entering, &mut results);
+        });
+        results
     }
 
     /// What [`Self::slide`] gives from the row `start` on. A queue of `width` rows turns over at each multiple of its

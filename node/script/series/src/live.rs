@@ -5,6 +5,7 @@
 
 mod catalog;
 mod invocation;
+mod keys;
 mod nested;
 mod pass;
 mod picks;
@@ -19,6 +20,7 @@ pub(crate) use catalog::Catalog;
 pub use catalog::is_stateful;
 use invocation::Invocation;
 pub use invocation::{Argument, driven_argument};
+pub use keys::Keys;
 pub(crate) use pass::{Pass, Walk};
 pub(crate) use picks::{picked, position, shifted, windows};
 use store::Store;
@@ -32,7 +34,7 @@ pub(crate) fn register(catalog: &mut Catalog) {
     scripted::register(catalog);
 }
 
-/// One call of a state function, and what it remembers of each key. Keys are numbers from 0.
+/// One call of a state function, and what it remembers of each key.
 pub struct Series {
     invocation: Invocation,
     /// Of the columns.
@@ -57,7 +59,6 @@ pub struct Advanced {
 struct Run {
     stores: RefCell<Vec<Box<dyn Store>>>,
     next_store: Cell<usize>,
-    key_count: usize,
     late_rows: RefCell<Vec<u32>>,
     is_trial: bool,
     /// See [`Series::period`].
@@ -75,7 +76,7 @@ impl Series {
         let (invocation, types) =
             (Invocation::new(function, arguments, samples)?, samples.iter().map(Vector::declared));
         let mut series = Self { invocation, types: types.collect(), stores: Vec::new(), period: 0, checkpoint: None };
-        let trial = series.run(context, &[0, 0], 1, samples, true)?;
+        let trial = series.run(context, &Keys::new(&[0, 0], 1), samples, true)?;
         series.retain(&[]);
         Ok((series, trial.columns))
     }
@@ -89,33 +90,19 @@ impl Series {
         self.invocation.may_fail() || self.types.iter().any(|declared| declared.ty.is_decimal() || declared.array)
     }
 
-    /// `keys` has the key of each row, and all are below `key_count`.
-    pub fn advance(
-        &mut self,
-        context: &mut dyn Context,
-        keys: &[u32],
-        key_count: usize,
-        columns: &[Vector],
-    ) -> Result<Advanced> {
+    pub fn advance(&mut self, context: &mut dyn Context, keys: &Keys, columns: &[Vector]) -> Result<Advanced> {
         let conformed = columns.iter().zip(&self.types).map(|(column, declared)| column.conform(*declared));
-        self.run(context, keys, key_count, &conformed.collect::<Result<Vec<_>>>()?, false)
+        self.run(context, keys, &conformed.collect::<Result<Vec<_>>>()?, false)
     }
 
-    fn run(
-        &mut self,
-        context: &mut dyn Context,
-        keys: &[u32],
-        key_count: usize,
-        columns: &[Vector],
-        is_trial: bool,
-    ) -> Result<Advanced> {
+    fn run(&mut self, context: &mut dyn Context, keys: &Keys, columns: &[Vector], is_trial: bool) -> Result<Advanced> {
         let stores = RefCell::new(std::mem::take(&mut self.stores));
         let (next_store, period) = (Cell::new(0), Cell::new(self.period));
-        let run = Run { stores, next_store, key_count, late_rows: RefCell::default(), is_trial, period };
+        let run = Run { stores, next_store, late_rows: RefCell::default(), is_trial, period };
         let columns = self.invocation.run(context, &Pass::new(&run, keys, columns));
         (self.stores, self.period) = (run.stores.into_inner(), run.period.get());
         let columns = columns?;
-        let fits = !columns.is_empty() && columns.iter().all(|column| column.len() == keys.len());
+        let fits = !columns.is_empty() && columns.iter().all(|column| column.len() == keys.ids.len());
         ensure!(fits, "{} does not give a value for each row of these arguments", self.invocation.name());
         Ok(Advanced { columns, late_rows: run.late_rows.into_inner() })
     }

@@ -135,14 +135,17 @@ fn kama(x: &Vector, window: usize, walk: Walk) -> Result<Vector> {
         if *x == NULL_REAL {
             return if path.len() > window { *average } else { NULL_REAL };
         }
-        let distance = steps.slide(path.back().map_or(NULL_REAL, |last| (x - last).abs()), window) * window as f64;
+        if steps.len() == window {
+            steps.remove();
+        }
+        steps.add(path.back().map_or(NULL_REAL, |last| (x - last).abs()));
         path.push_back(*x);
         path.drain(..path.len().saturating_sub(window + 1));
         if path.len() <= window {
             *average = *x;
             return NULL_REAL;
         }
-        let progress = (x - path[0]).abs();
+        let (progress, distance) = ((x - path[0]).abs(), steps.result() * window as f64);
         let efficiency = if progress < distance { progress / distance } else { 1.0 };
         *average += (efficiency * (FAST - SLOW) + SLOW).powi(2) * (x - *average);
         *average

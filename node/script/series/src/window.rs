@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use tickwell_script_value::{Call, Duration, NULL_INT, Result, Type, Unit, Value, Vector, bail, ensure, temporal};
 
-use crate::input::{any_null, blank, positions};
+use crate::input::{any_null, blank};
 use crate::live::{Pass, Walk};
 use crate::stat::Stat;
 
@@ -67,7 +67,7 @@ impl Window {
     /// Blanks the results of windows with fewer than `least` complete rows, or by default of those not yet full.
     pub fn require(&self, least: Option<usize>, columns: &[Vector], results: Vector, walk: Walk) -> Result<Vector> {
         if let Walk::Live(pass) = walk {
-            return blank(results, positions(&self.lacking(least, columns, pass)?));
+            return blank(results, self.lacking(least, columns, pass)?);
         }
         let len = results.len();
         match (self, least) {
@@ -90,13 +90,18 @@ impl Window {
     }
 
     /// The rows that [`Self::require`] blanks in a stream.
-    fn lacking(&self, least: Option<usize>, columns: &[Vector], pass: &Pass) -> Result<Vec<bool>> {
+    fn lacking(&self, least: Option<usize>, columns: &[Vector], pass: &Pass) -> Result<Vec<usize>> {
         Ok(match (self, least) {
-            (Self::Rows(width), None) => pass.among_first(width - 1),
+            (Self::Rows(width), None) => pass.first_rows(width - 1),
             (_, None | Some(..=1)) => Vec::new(),
             (_, Some(least)) => {
                 let counts = Stat::Context(&Stat::Count).compute(columns, Walk::Live(pass).moving(self))?;
-                counts.ints()?.iter().map(|count| *count < least as i64).collect()
+                counts
+                    .ints()?
+                    .iter()
+                    .enumerate()
+                    .filter_map(|(row, count)| (*count < least as i64).then_some(row))
+                    .collect()
             }
         })
     }

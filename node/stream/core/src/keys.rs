@@ -2,7 +2,9 @@
 
 use hashbrown::HashMap;
 use tickwell_script_value::memory::{self, Charge};
-use tickwell_script_value::{Call, Frame, Groups, Result, Scalar, Text, Value, Vector, ensure, invalid};
+use tickwell_script_value::{
+    Call, Data, Frame, Groups, NO_ROW, Result, Scalar, Symbols, Text, Value, Vector, ensure, invalid,
+};
 
 /// Up to this many rows are looked up one by one, rather than grouped first.
 const FEW_ROWS: usize = 16;
@@ -13,6 +15,8 @@ pub struct KeyIndex {
     ids: HashMap<Box<[Scalar]>, u32>,
     /// The key of each id.
     columns: Vec<Vector>,
+    /// The base of the last column of symbols, and the id of each of its codes that has come, or else `NO_ROW`.
+    by_code: (Symbols, Vec<u32>),
     charge: Charge,
 }
 
@@ -31,7 +35,7 @@ impl KeyIndex {
             return Err(invalid!("the column '{name}' is {}, and cannot be a key", column.declared()));
         }
         let columns = keys.columns().iter().map(|column| Vector::empty(column.declared())).collect();
-        Ok(Self { positions, ids: HashMap::new(), columns, charge: Charge::default() })
+        Ok(Self { positions, ids: HashMap::new(), columns, by_code: Default::default(), charge: Charge::default() })
     }
 
     /// Of the key columns in the layout.
@@ -65,6 +69,12 @@ impl KeyIndex {
 
     /// As [`Self::ids`], given `rows` rows of the key columns alone, in their own types.
     pub fn ids_of(&mut self, keys: &[Vector], rows: usize) -> Result<Vec<u32>> {
+        if let [only] = keys
+            && let Data::Symbol(symbols) = only.data()
+            && (symbols.base().len() <= 4 * rows || symbols.shares_base(&self.by_code.0))
+        {
+            return self.ids_of_symbols(symbols);
+        }
         let mut key = Vec::with_capacity(keys.len());
         let mut id_at = |row: usize| {
             key.clear();
@@ -80,6 +90,23 @@ impl KeyIndex {
         let Groups { mut ids, firsts } = Groups::of(keys)?;
         let known = firsts.iter().map(|row| id_at(*row as usize)).collect::<Result<Vec<_>>>()?;
         ids.iter_mut().for_each(|id| *id = known[*id as usize]);
+        Ok(ids)
+    }
+
+    /// Batches often share one base, and then no text is hashed.
+    fn ids_of_symbols(&mut self, symbols: &Symbols) -> Result<Vec<u32>> {
+        if !symbols.shares_base(&self.by_code.0) {
+            self.by_code = (symbols.with_codes(Vec::new()), vec![NO_ROW; symbols.base().len()]);
+        }
+        let mut ids = symbols.codes().to_vec();
+        for id in &mut ids {
+            let code = *id as usize;
+            if self.by_code.1[code] == NO_ROW {
+                let key = [symbols.text(*id).clone().into()];
+                self.by_code.1[code] = self.find(&key).map_or_else(|| self.add(&key), Ok)?;
+            }
+            *id = self.by_code.1[code];
+        }
         Ok(ids)
     }
 
@@ -129,7 +156,7 @@ impl KeyIndex {
     }
 
     fn refill(&mut self, keys: &[Vector], count: usize) -> Result<()> {
-        self.ids = HashMap::new();
+        (self.ids, self.by_code) = Default::default();
         self.columns.iter_mut().for_each(|column| *column = Vector::empty(column.declared()));
         self.ids_of(keys, count)?;
         self.charge.set(self.bytes());

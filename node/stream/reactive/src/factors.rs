@@ -5,7 +5,7 @@
 
 use tickwell_script_language::Interpreter;
 use tickwell_script_language::ast::Expr;
-use tickwell_script_series::live::Series;
+use tickwell_script_series::live::{Keys, Series};
 use tickwell_script_value::memory::{self, Charge};
 use tickwell_script_value::{Declared, Error, ErrorKind, Frame, Result, Value, Vector, ensure, invalid};
 use tickwell_stream_core::Metric;
@@ -86,7 +86,8 @@ impl Factors {
         keys: &[u32],
         key_count: usize,
     ) -> Result<Vec<Vector>> {
-        let mut batch = Batch { rows, keys, key_count, results: vec![Vec::new(); self.slots], late_rows: Vec::new() };
+        let results = vec![Vec::new(); self.slots];
+        let mut batch = Batch { rows, keys: Keys::new(keys, key_count), results, late_rows: Vec::new() };
         let (unsure, sure) = self.steps.split_at_mut(self.first_sure_step);
         let mut distinct = None;
         for series in unsure.iter_mut().filter_map(Step::state) {

@@ -1,7 +1,7 @@
 //! The order in which nodes run, and the running of one on a batch.
 
 use tickwell_script_language::Interpreter;
-use tickwell_script_series::live::Series;
+use tickwell_script_series::live::{Keys, Series};
 use tickwell_script_value::{Frame, NO_ROW, Result, Vector};
 
 use crate::graph::{Column, Node, Term};
@@ -17,8 +17,7 @@ pub(crate) struct Step {
 
 pub(crate) struct Batch<'a> {
     pub rows: &'a Frame,
-    pub keys: &'a [u32],
-    pub key_count: usize,
+    pub keys: Keys<'a>,
     /// Of the nodes so far.
     pub results: Vec<Vec<Vector>>,
     pub late_rows: Vec<u32>,
@@ -64,12 +63,12 @@ impl Step {
 
     pub fn run(&mut self, interpreter: &mut Interpreter, batch: &mut Batch) -> Result<()> {
         let chosen = self.node.mask.map(|mask| batch.column(mask).true_rows()).transpose()?;
-        let chosen = chosen.filter(|chosen| chosen.len() < batch.keys.len());
+        let chosen = chosen.filter(|chosen| chosen.len() < batch.keys.ids.len());
         let computed = self.compute(interpreter, batch, chosen.as_deref());
         let mut results = computed.map_err(|error| error.context(&self.node.label))?;
         self.release(batch);
         if let Some(chosen) = chosen {
-            let mut sources = vec![NO_ROW; batch.keys.len()];
+            let mut sources = vec![NO_ROW; batch.keys.ids.len()];
             chosen.iter().zip(0..).for_each(|(row, source)| sources[*row as usize] = source);
             results.iter_mut().for_each(|column| *column = column.take(&sources));
         }
@@ -87,16 +86,15 @@ impl Step {
         batch: &mut Batch,
         chosen: Option<&[u32]>,
     ) -> Result<Vec<Vector>> {
-        let (rows, arguments) = (chosen.map_or(batch.keys.len(), <[u32]>::len), self.node.arguments.iter());
+        let (rows, arguments) = (chosen.map_or(batch.keys.ids.len(), <[u32]>::len), self.node.arguments.iter());
         match &mut self.node.operation {
             Operation::Input(at) => Ok(vec![batch.rows.columns()[*at].clone()]),
             _ if rows == 0 => Ok(self.node.types.iter().map(|declared| Vector::empty(*declared)).collect()),
             Operation::State(series) => {
                 let columns: Vec<_> = arguments.flat_map(Term::columns).map(|at| batch.narrowed(at, chosen)).collect();
-                let keys: Option<Vec<_>> =
-                    chosen.map(|rows| rows.iter().map(|row| batch.keys[*row as usize]).collect());
-                let keys = keys.as_deref().unwrap_or(batch.keys);
-                let advanced = series.advance(interpreter, keys, batch.key_count, &columns)?;
+                let ids = chosen.map(|rows| batch.keys.of_rows(rows));
+                let own_keys = ids.as_ref().map(|ids| Keys::new(ids, batch.keys.count));
+                let advanced = series.advance(interpreter, own_keys.as_ref().unwrap_or(&batch.keys), &columns)?;
                 let place = |row: &u32| chosen.map_or(*row, |chosen| chosen[*row as usize]);
                 batch.late_rows.extend(advanced.late_rows.iter().map(place));
                 Ok(advanced.columns)

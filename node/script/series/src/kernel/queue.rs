@@ -54,14 +54,23 @@ impl<S: Statistic> Queue<S> {
         self.newer.clear();
     }
 
-    /// Adds a row to a window that then has at most `size` rows, which is at least 1, and gives its result.
-    #[inline(always)]
-    pub fn slide(&mut self, row: S::Row, size: usize) -> S::Out {
-        while self.len() >= size {
-            self.remove();
+    /// Adds each row to a window that then has at most its `size` rows, at least 1, and puts the result at its place.
+    #[inline]
+    pub fn slide_all(&mut self, rows: impl Iterator<Item = (usize, S::Row, usize)>, results: &mut [S::Out]) {
+        let (statistic, mut state) = (self.statistic, self.newer_state);
+        for (place, row, size) in rows {
+            while self.len() >= size {
+                if self.older.is_empty() {
+                    self.turn_over();
+                    state = S::State::default();
+                }
+                self.older.pop();
+            }
+            self.newer.push(row);
+            state = statistic.add(state, row);
+            results[place] = statistic.result(statistic.merge(self.older.last().copied().unwrap_or_default(), state));
         }
-        self.add(row);
-        self.result()
+        self.newer_state = state;
     }
 
     #[inline]

@@ -19,7 +19,8 @@ pub(super) fn register(catalog: &mut Catalog) {
     catalog.add_live("stateIterate", |call, pass| {
         let (values, initial, width) = (reals(call, 0, pass)?, reals(call, 1, pass)?, positive(call, 2)?);
         let [own, share] = call.vector(4)?.nans()?[..] else { return Err(call.wrong(4, "two numbers")) };
-        let is_initial = pass.among_first(width);
+        let mut is_initial = vec![false; pass.len()];
+        pass.first_rows(width).into_iter().for_each(|row| is_initial[row] = true);
         recur(call, 3, pass, &|row, carried| {
             if is_initial[row] { initial[row] } else { own * values[row] + share * carried }
         })

@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 
 use tickwell_script_value::{Call, Function, NO_ROW, Partition, Result, Value, Vector, cancel, ensure, sort};
 
-use super::Run;
 use super::store::{PerKey, Store, Tail, Tails};
+use super::{Keys, Run};
 use crate::input::{has_number_buffer, positions};
 use crate::kernel::Stored;
 use crate::over::{Over, Parts};
@@ -74,7 +74,7 @@ impl<'a> Walk<'a> {
 /// Some rows of a batch.
 pub(crate) struct Pass<'a> {
     run: &'a Run,
-    keys: &'a [u32],
+    keys: &'a Keys<'a>,
     pub(super) columns: &'a [Vector],
     /// Where the rows are in the batch, unless they are all of it.
     places: Option<&'a [u32]>,
@@ -86,12 +86,12 @@ pub(crate) struct Pass<'a> {
 type Work<'a> = &'a mut dyn FnMut(&Pass) -> Result<Vec<Vector>>;
 
 impl<'a> Pass<'a> {
-    pub(super) fn new(run: &'a Run, keys: &'a [u32], columns: &'a [Vector]) -> Self {
+    pub(super) fn new(run: &'a Run, keys: &'a Keys<'a>, columns: &'a [Vector]) -> Self {
         Self { run, keys, columns, places: None, restarted: &[] }
     }
 
     pub fn len(&self) -> usize {
-        self.keys.len()
+        self.keys.ids.len()
     }
 
     /// Lends the next store, which `new` makes if it is asked for the first time.
@@ -101,7 +101,7 @@ impl<'a> Pass<'a> {
         if at == stores.len() {
             stores.push(Box::new(new()));
         }
-        stores[at].prepare(self.run.key_count, self.restarted);
+        stores[at].prepare(self.keys.count, self.restarted);
         work((&mut *stores[at] as &mut dyn Any).downcast_mut().expect("a function asks for its stores in one order"))
     }
 
@@ -115,16 +115,28 @@ impl<'a> Pass<'a> {
     ) -> Vec<O> {
         self.with_store(
             || PerKey::new(initial),
-            |store| self.keys.iter().zip(rows).map(|(key, row)| step(&mut store.states[*key as usize], row)).collect(),
+            |store| {
+                self.keys.ids.iter().zip(rows).map(|(key, row)| step(&mut store.states[*key as usize], row)).collect()
+            },
         )
     }
 
-    /// Whether each row is among the first `count` of its key.
-    pub fn among_first(&self, count: usize) -> Vec<bool> {
-        self.scan(0usize, 0..self.len(), |seen, _| {
-            *seen += 1;
-            *seen <= count
-        })
+    /// As [`Self::scan`], with several rows of one key at a time, so that its state can stay in registers.
+    pub fn scan_runs<T: Stored>(&self, initial: T, step: &mut dyn FnMut(&mut T, &[u32])) {
+        self.with_store(
+            || PerKey::new(initial),
+            |store| self.keys.for_runs(&mut |key, rows| step(&mut store.states[key], rows)),
+        );
+    }
+
+    /// The rows that are among the first `count` of their key, in no order.
+    pub fn first_rows(&self, count: usize) -> Vec<usize> {
+        let mut first = Vec::new();
+        self.scan_runs(0usize, &mut |seen, rows| {
+            first.extend(rows.iter().take(count.saturating_sub(*seen)).map(|row| *row as usize));
+            *seen += rows.len();
+        });
+        first
     }
 
     /// `f` of the values in each row's window.
@@ -148,7 +160,7 @@ impl<'a> Pass<'a> {
             || Tails::new(columns),
             |store| {
                 let first = store.take_in(columns)?;
-                for (at, key) in self.keys.iter().enumerate() {
+                for (at, key) in self.keys.ids.iter().enumerate() {
                     let tail = &mut store.tails.states[*key as usize];
                     tail.push(first + at as u32);
                     step(tail, at, &store.pool)?;
@@ -185,11 +197,11 @@ impl<'a> Pass<'a> {
 
     /// Runs `work` on these rows alone. The keys of the rows `restarted` start afresh.
     pub(super) fn on_rows<O>(&self, rows: &[u32], restarted: &[u32], work: impl FnOnce(&Pass) -> O) -> O {
-        let keys_of = |rows: &[u32]| rows.iter().map(|row| self.keys[*row as usize]).collect::<Vec<_>>();
         let columns: Vec<_> = self.columns.iter().map(|column| column.take(rows)).collect();
         let places: Vec<_> = rows.iter().map(|row| self.place(*row)).collect();
-        let restarted = [self.restarted, &keys_of(restarted)].concat();
-        let keys = keys_of(rows);
+        let restarted = [self.restarted, &self.keys.of_rows(restarted)].concat();
+        let ids = self.keys.of_rows(rows);
+        let keys = Keys::new(&ids, self.keys.count);
         work(&Pass { run: self.run, keys: &keys, columns: &columns, places: Some(&places), restarted: &restarted })
     }
 
@@ -209,7 +221,7 @@ impl<'a> Pass<'a> {
         let round = |(row, key): (usize, &u32)| {
             *latest.entry(*key).and_modify(|round| *round += u32::from(opens(row))).or_insert(0)
         };
-        let rounds: Vec<u32> = self.keys.iter().enumerate().map(round).collect();
+        let rounds: Vec<u32> = self.keys.ids.iter().enumerate().map(round).collect();
         Partition::of(&rounds, rounds.iter().max().map_or(1, |last| *last as usize + 1))
     }
 
