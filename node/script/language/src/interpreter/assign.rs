@@ -23,6 +23,8 @@ impl Interpreter {
             return self.fill_slot(&target.name, Slot::Linked(link));
         }
         let value = match (self.value_of(&assignment.value)?, &assignment.value) {
+            // A dictionary or a tuple holds the table itself, as when it is made with one.
+            (table @ Value::Table(_), _) if assignment.targets.iter().all(|target| !target.path.is_empty()) => table,
             // Assigning a variable copies it. What is shared between sessions stays one object.
             (value, Expr::Name(source))
                 if is_private(&value)
