@@ -85,9 +85,8 @@ def seconds(run: Callable[[], object]) -> float:
 
 def reactive(session: Any, rows: int, rounds: int) -> bool:
     session.run(f"{TICKS}; history = ticks({rows})")
-    session.run(
-        f"batches = loop(def(t, at): t[at:(at + {BATCH_ROWS})]{{history}}, 0..({rows} / {BATCH_ROWS} - 1) * {BATCH_ROWS})"
-    )
+    starts = f"0..{rows // BATCH_ROWS - 1} * {BATCH_ROWS}"
+    session.run(f"def batchAt(t, at): t[at:(at + {BATCH_ROWS})]\nbatches = loop(batchAt{{history}}, {starts})")
     lines, correct = [], True
     for name, factor in FACTORS.items():
         progress(name)
@@ -129,7 +128,7 @@ def long_run(node: Node, session: Any, rows: int) -> bool:
         enableTableShareAndPersistence(streamTable(ticks(1)[0:0]), "tape", cacheSize=1000000)
         totals = keyedTable(`sym, 1:0, `sym`v, [SYMBOL, LONG])
         e = createReactiveStateEngine(`totals, <cumsum(qty)>, tape, totals, `sym)
-        topic = subscribeTable(tableName="tape", actionName="totals", handler=e, msgAsTable=true)
+        subscribeTable(tableName="tape", actionName="totals", handler=e, msgAsTable=true)
     """)
     lines, millions = [], rows // 10_000_000
     for tenth in range(1, 11):
@@ -137,7 +136,7 @@ def long_run(node: Node, session: Any, rows: int) -> bool:
         Path(f"/proc/{node.process.pid}/clear_refs").write_text("5")
         taken = seconds(partial(session.run, f"for (i in 0:{millions}) for (b in batches) tape.tableInsert(b)"))
         lines.append([tenth * millions, memory(node.process.pid, "VmHWM") // MIB, f"{millions / taken:.1f}"])
-    session.run(f"do {{ sleep(10) }} while (getTopicProcessedOffset(topic) < {10_000_000 * millions - 1})")
+    session.run(f"do {{ sleep(10) }} while (getStreamingStat().subWorkers.processedMsgCount[0] < {millions}e7)")
     table("A persisted stream", ["Million rows", "Peak MiB", "Million rows a second"], lines)
     return bool(session.run(f"sum(totals.v) == {10 * millions}l * sum(each(b -> sum(b.qty), batches))"))
 

@@ -95,9 +95,11 @@ impl Interpreter {
             Value::Object(object) => object.member(&name.text),
             _ => None,
         };
-        // Inside a class as outside it, `x.f()` calls what the attribute `f` holds, and does not pass it `x`.
+        // Inside a class as outside it, `x.f()` calls what the attribute `f` holds. It gets `x` only if it needs one
+        // more argument.
         if let (crate::ast::Binding::Attribute(_), Value::Object(_)) = (&name.variable, &receiver)
             && let Some(function) = held().filter(is_callable)
+            && crate::function::required_count(&function).is_none_or(|required| required <= rest.len())
         {
             return Ok((function, rest, None));
         }
