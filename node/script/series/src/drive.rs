@@ -184,12 +184,11 @@ impl<S: Statistic<Row: Input>> Driver<'_, S> {
             });
         };
         // Going key by key jumps about in the rows. Copying them first brings them into the cache at full speed.
-        let (rows, mut results) = (rows.to_vec(), vec![S::Out::default(); self.len]);
-        pass.scan_runs(Queue::new(statistic), &mut |queue, places| {
-            let entering = places.iter().map(|at| *at as usize).map(|at| (at, rows[at], window.size(at)));
-            queue.slide_all(entering, &mut results);
-        });
-        results
+        let rows = rows.to_vec();
+        pass.scan_runs(Queue::new(statistic), &|queue, places, results| {
+            let entering = places.iter().map(|at| *at as usize).enumerate();
+            queue.slide_all(entering.map(|(place, at)| (place, rows[at], window.size(at))), results);
+        })
     }
 
     /// What [`Self::slide`] gives from the row `start` on. A queue of `width` rows turns over at each multiple of its

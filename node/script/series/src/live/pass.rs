@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 
 use tickwell_script_value::{Call, Function, NO_ROW, Partition, Result, Value, Vector, cancel, ensure, sort};
 
+use super::keys::Step;
 use super::store::{PerKey, Store, Tail, Tails};
 use super::{Keys, Run};
 use crate::input::{has_number_buffer, positions};
@@ -122,20 +123,22 @@ impl<'a> Pass<'a> {
     }
 
     /// As [`Self::scan`], with several rows of one key at a time, so that its state can stay in registers.
-    pub fn scan_runs<T: Stored>(&self, initial: T, step: &mut dyn FnMut(&mut T, &[u32])) {
-        self.with_store(
-            || PerKey::new(initial),
-            |store| self.keys.for_runs(&mut |key, rows| step(&mut store.states[key], rows)),
-        );
+    /// The keys of a large batch are divided among the cores.
+    pub fn scan_runs<T: Stored, O: Copy + Default + Send>(&self, initial: T, step: Step<T, O>) -> Vec<O> {
+        self.with_store(|| PerKey::new(initial), |store| self.keys.map_runs(&mut store.states, step))
     }
 
     /// The rows that are among the first `count` of their key, in no order.
     pub fn first_rows(&self, count: usize) -> Vec<usize> {
         let mut first = Vec::new();
-        self.scan_runs(0usize, &mut |seen, rows| {
+        let mut note = |seen: &mut usize, rows: &[u32]| {
             first.extend(rows.iter().take(count.saturating_sub(*seen)).map(|row| *row as usize));
             *seen += rows.len();
-        });
+        };
+        self.with_store(
+            || PerKey::new(0),
+            |store| self.keys.for_runs(&mut |key, rows| note(&mut store.states[key], rows)),
+        );
         first
     }
 

@@ -1,8 +1,9 @@
 //! Live functions whose results are earlier rows themselves, of any type.
 
+use std::cmp::Ordering;
 use std::collections::HashSet;
 
-use tickwell_script_value::{Call, NO_ROW, Result, Scalar, Type, Vector, ensure};
+use tickwell_script_value::{Call, NO_ROW, Result, Scalar, Type, Vector, ensure, with_numbers};
 
 use super::{Catalog, Pass, Tail};
 use crate::kernel::{Pick, Record, Stored, save_all};
@@ -40,6 +41,13 @@ pub(crate) fn windows(pass: &Pass, columns: &[Vector], window: &Window, visit: V
     })
 }
 
+/// Of two rows that are neither null nor NaN.
+#[inline]
+fn compare(values: &Vector, a: usize, b: usize) -> Ordering {
+    with_numbers!(values.data(), numbers => numbers[a].partial_cmp(&numbers[b]).unwrap_or(Ordering::Equal),
+        _ => values.scalar(a).compare(&values.scalar(b)))
+}
+
 /// Leaves in each tail only the rows that can still be picked, the best first, and calls `visit` with it.
 fn pick_rows(
     pass: &Pass,
@@ -48,9 +56,13 @@ fn pick_rows(
     window: Option<&Window>,
     visit: &mut dyn FnMut(&Tail, usize),
 ) -> Result<Vec<Vector>> {
+    let mut is_void = x.null_mask();
+    if x.ty().is_floating() {
+        is_void.iter_mut().zip(&*x.reals()?).for_each(|(is_void, value)| *is_void |= value.is_nan());
+    }
     pass.tails(std::slice::from_ref(x), |tail, at, pool| {
-        let (Some(new), value) = (tail.held.pop_back(), x.scalar(at)) else { return Ok(()) };
-        let beats = |row: u32| match (pick, || value.compare(&pool[0].scalar(row as usize))) {
+        let Some(new) = tail.held.pop_back() else { return Ok(()) };
+        let beats = |row: u32| match (pick, || compare(&pool[0], new.row as usize, row as usize)) {
             (Pick::First | Pick::FirstValid, _) => false,
             (Pick::Last | Pick::LastValid, _) => true,
             (Pick::FirstMax, order) => order().is_gt(),
@@ -58,7 +70,7 @@ fn pick_rows(
             (Pick::FirstMin, order) => order().is_lt(),
             (Pick::LastMin, order) => order().is_le(),
         };
-        if matches!(pick, Pick::First | Pick::Last) || !(value.is_null() || value.as_real().is_some_and(f64::is_nan)) {
+        if matches!(pick, Pick::First | Pick::Last) || !is_void[at] {
             while tail.held.back().is_some_and(|held| beats(held.row)) {
                 tail.held.pop_back();
             }
