@@ -91,6 +91,10 @@ impl Aggregation {
             Term::Constant(list @ Value::Vector(_)) => Vector::filled(list, count)?,
             term => column_of(term.value(&Rows::of(count, groups), interpreter)?, count)?,
         };
+        // Short lists become scalars unless another group has a longer one, which must make no difference.
+        if width == 1 && !column.is_flat() && self.is_scripted(item) {
+            return Ok(vec![Vector::from_values(column.iter().map(measure::unlisted).collect())]);
+        }
         measure::parts_of_rows(&column, width)
     }
 }

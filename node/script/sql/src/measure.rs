@@ -124,6 +124,11 @@ pub fn each(term: &Term, rows: &Rows, ranges: &[Range<usize>], interpreter: &mut
     ranges.iter().map(|range| one(range, &mut Some(interpreter))).collect()
 }
 
+/// A list of one value becomes that, and an empty one a null.
+pub fn unlisted(value: Value) -> Value {
+    value.as_vector().filter(|list| list.is_flat() && list.len() <= 1).map(|list| list.get(0)).unwrap_or(value)
+}
+
 /// A column of one value for each group: scalars if they all are, else an array vector if they can be, else a tuple.
 fn pack(values: Vec<Value>) -> Result<Vector> {
     let is_list = |value: &Value| value.as_vector().is_some_and(Vector::is_flat);
@@ -131,8 +136,7 @@ fn pack(values: Vec<Value>) -> Result<Vector> {
         return Ok(Vector::from_values(values));
     }
     if values.iter().all(|value| value.as_vector().is_none_or(|list| list.len() <= 1)) {
-        let single = |value: Value| value.as_vector().map_or(value.clone(), |list| list.get(0));
-        return Ok(Vector::from_values(values.into_iter().map(single).collect()));
+        return Ok(Vector::from_values(values.into_iter().map(unlisted).collect()));
     }
     match values.iter().try_fold(Type::Void, |ty, value| ty.common(value.ty())).filter(|ty| ty.width().is_some()) {
         Some(ty) => Ok(Ragged::from_rows(ty, values)?.into()),

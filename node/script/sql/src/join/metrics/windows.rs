@@ -57,7 +57,8 @@ pub fn measure(
     // `by_ranges` makes scalars of lists if none in the batch has two values, so only `toArray` may give it lists.
     let is_single = term.is_row_count()
         || term.as_call().is_some_and(|(function, args)| {
-            kind_of(function, args) == Kind::Aggregate && !matches!(function.name(), "toTuple" | "toColumnarTuple")
+            kind_of(function, args) == Kind::Aggregate
+                && !matches!(function.name(), "toTuple" | "toColumnarTuple" | "distinct")
         });
     if is_single && !reads(term, 0, schema) {
         return measure::by_ranges(term, right, ranges, interpreter);
