@@ -133,8 +133,15 @@ impl KeyIndex {
     }
 
     /// Forgets all other keys. `kept[n]` gets the id `n`.
-    pub fn retain(&mut self, kept: &[u32]) -> Result<()> {
-        self.refill(&self.take(kept), kept.len())
+    pub fn retain(&mut self, kept: &[u32]) {
+        let mut new_ids = vec![NO_ROW; self.len()];
+        kept.iter().zip(0..).for_each(|(id, new)| new_ids[*id as usize] = new);
+        self.ids.values_mut().for_each(|id| *id = new_ids[*id as usize]);
+        self.ids.retain(|_, id| *id != NO_ROW);
+        self.ids.shrink_to_fit();
+        self.columns.iter_mut().for_each(|column| *column = crate::columns::compacted(column, kept));
+        self.by_code = Default::default();
+        self.charge.set(self.bytes());
     }
 
     /// For a snapshot: a tuple of the number of keys and their columns.
@@ -152,14 +159,8 @@ impl KeyIndex {
         if !fits || (keys.is_empty() && count > 1) {
             return Err(mismatch());
         }
-        self.refill(&keys, count)
-    }
-
-    fn refill(&mut self, keys: &[Vector], count: usize) -> Result<()> {
-        (self.ids, self.by_code) = Default::default();
-        self.columns.iter_mut().for_each(|column| *column = Vector::empty(column.declared()));
-        self.ids_of(keys, count)?;
-        self.charge.set(self.bytes());
+        self.retain(&[]);
+        self.ids_of(&keys, count)?;
         ensure!(self.len() == count, "a key is there twice");
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! turns it into a table that takes rows. That table runs the engine on the writer's thread, one batch at a time.
 
 mod alarms;
+pub mod columns;
 mod engine;
 mod functions;
 mod gate;
@@ -14,6 +15,7 @@ mod keys;
 mod metrics;
 mod output;
 mod registry;
+pub mod saved;
 mod setup;
 mod snapshot;
 mod status;

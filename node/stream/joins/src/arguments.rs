@@ -1,12 +1,11 @@
 //! Reads the parameters that several joins have.
 
-use tickwell_script_value::{Call, Frame, Result, Table, Text, Type, Value, ensure, invalid, temporal};
+use tickwell_script_value::{Call, Frame, Result, Table, Text, Type, Value, ensure, invalid};
+use tickwell_stream_core::columns;
 
 use crate::sides::{LEFT, RIGHT};
 
 const PARAMS: [&str; 2] = ["leftTable", "rightTable"];
-const MILLISECOND_NS: i64 = 1_000_000;
-const MONTH_NS: i64 = 31 * temporal::DAY_NS;
 const DEFAULT_DELAY_NS: u64 = 3_000_000_000;
 
 /// The two tables, and the columns by which their rows meet.
@@ -45,12 +44,10 @@ impl Inputs {
     }
 
     pub fn set_time(&mut self, side: usize, name: &str) -> Result<Type> {
-        let at = self.position(side, name)?;
-        let declared = self.layouts[side].columns()[at].declared();
-        let is_time = !declared.array && (declared.ty.is_temporal() || declared.ty.is_integral());
-        ensure!(is_time, "the time column '{name}' must be temporal or integral, not {declared}");
+        let found = columns::time_column(&self.layouts[side], name, true);
+        let (at, ty) = found.map_err(|error| error.context(PARAMS[side]))?;
         self.times[side] = Some(at);
-        Ok(declared.ty)
+        Ok(ty)
     }
 
     pub fn time_type(&self) -> Type {
@@ -71,20 +68,14 @@ impl Inputs {
         self.keys[LEFT].iter().zip(&self.keys[RIGHT]).map(common).collect()
     }
 
-    /// Integers count as milliseconds.
-    fn step_ns(&self) -> i64 {
-        let ty = self.time_type();
-        temporal::unit_ns(ty).unwrap_or(if ty == Type::Month { MONTH_NS } else { MILLISECOND_NS })
-    }
-
-    /// About how long so many steps of the time column take.
+    /// How long so many steps of the time column take.
     pub fn milliseconds(&self, steps: i64) -> i64 {
-        i64::try_from(i128::from(steps) * i128::from(self.step_ns()) / i128::from(MILLISECOND_NS)).unwrap_or(i64::MAX)
+        columns::milliseconds(self.time_type(), steps)
     }
 
     /// Of `maxDelayedTime`, in steps of the time column.
     pub fn default_delay(&self) -> i64 {
-        DEFAULT_DELAY_NS.div_ceil(self.step_ns().unsigned_abs()) as i64
+        DEFAULT_DELAY_NS.div_ceil(columns::step_ns(self.time_type()).unsigned_abs()) as i64
     }
 }
 

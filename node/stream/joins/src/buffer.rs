@@ -6,8 +6,7 @@ use std::collections::VecDeque;
 
 use tickwell_script_value::memory::Charge;
 use tickwell_script_value::{Data, Frame, NO_ROW, NULL_INT, Result, Vector};
-
-pub use self::saved::field;
+use tickwell_stream_core::columns::compacted;
 
 #[derive(Clone, Copy)]
 pub struct Held {
@@ -179,6 +178,8 @@ impl Buffer {
             *place = kept.len() as u32;
             kept.push(row);
         }
-        (self.columns.take(&kept), places)
+        let mut columns = self.columns.clone();
+        columns.columns_mut().iter_mut().for_each(|column| *column = compacted(column, &kept));
+        (columns, places)
     }
 }

@@ -4,11 +4,12 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use tickwell_script_sql::JoinMetrics;
-use tickwell_script_value::{Dict, Frame, Result, Value, Vector, ensure, memory};
+use tickwell_script_value::{Frame, Result, Value, Vector, memory};
+use tickwell_stream_core::saved::{Record, record};
 use tickwell_stream_core::{KeyIndex, now_ms};
 
 use crate::arguments::Inputs;
-use crate::buffer::{Buffer, Held, field, text_bytes};
+use crate::buffer::{Buffer, Held, text_bytes};
 
 pub const LEFT: usize = 0;
 pub const RIGHT: usize = 1;
@@ -28,7 +29,6 @@ pub struct Sides {
     pub keys: KeyIndex,
     pub buffers: [Buffer; 2],
     pub garbage_rows: usize,
-    key_layout: Frame,
     /// Where each input has its keys, its time, and the columns that its buffer stores.
     key_columns: [Vec<usize>; 2],
     time_columns: [Option<usize>; 2],
@@ -51,7 +51,6 @@ impl Sides {
             keys: KeyIndex::new(&key_layout, key_layout.names())?,
             buffers: [buffer(LEFT)?, buffer(RIGHT)?],
             garbage_rows,
-            key_layout,
             key_columns: inputs.keys.clone(),
             time_columns: inputs.times,
             stored_columns,
@@ -119,16 +118,10 @@ impl Sides {
         Ok(keys.into_iter().enumerate().map(arrival).collect())
     }
 
-    /// Forgets all other keys, and their rows. `kept[n]` gets the number `n`. Returns whether there was memory for that;
-    /// if not, nothing has changed.
-    pub fn retain_keys(&mut self, kept: &[u32]) -> bool {
-        let Ok(mut keys) = KeyIndex::new(&self.key_layout, self.key_layout.names()) else { return false };
-        if keys.ids_of(&self.keys.take(kept), kept.len()).is_err() {
-            return false;
-        }
-        self.keys = keys;
+    /// Forgets all other keys, and their rows. `kept[n]` gets the number `n`.
+    pub fn retain_keys(&mut self, kept: &[u32]) {
+        self.keys.retain(kept);
         self.buffers.iter_mut().for_each(|buffer| buffer.retain_keys(kept));
-        true
     }
 
     /// Forgets the keys that have no rows, each time that the keys have doubled.
@@ -150,18 +143,14 @@ impl Sides {
 
     pub fn save(&self) -> Value {
         let sides = NAMES.into_iter().zip(self.buffers.iter().map(Buffer::save));
-        Dict::record([("version", STATE_VERSION.into()), ("keys", self.keys.save())].into_iter().chain(sides)).into()
+        record(STATE_VERSION, [("keys", self.keys.save())].into_iter().chain(sides))
     }
 
     pub fn restore(&mut self, state: &Value) -> Result<()> {
-        let version = field(state, "version")?.as_int().unwrap_or(i64::MAX);
-        ensure!(
-            version <= STATE_VERSION,
-            "its state has version {version}, and this release reads up to {STATE_VERSION}; upgrade Tickwell"
-        );
-        self.keys.restore(&field(state, "keys")?)?;
+        let saved = Record::open(state, STATE_VERSION)?;
+        self.keys.restore(&saved.value("keys")?)?;
         for (buffer, name) in self.buffers.iter_mut().zip(NAMES) {
-            *buffer = buffer.restored(&field(state, name)?, self.keys.len(), now_ms())?;
+            *buffer = buffer.restored(&saved.part(name)?, self.keys.len(), now_ms())?;
         }
         Ok(())
     }

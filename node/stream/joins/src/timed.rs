@@ -153,9 +153,7 @@ impl Timed {
         }
         let idle_rows = idle.iter().map(|key| &right.lane(*key).rows);
         let dropped = idle_rows.map(|rows| rows.len() - self.reach.passed(rows, left.latest())).sum();
-        if !sides.retain_keys(&active) {
-            return 0;
-        }
+        sides.retain_keys(&active);
         self.reindex(sides);
         dropped
     }

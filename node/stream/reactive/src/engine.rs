@@ -3,7 +3,8 @@
 use std::time::Instant;
 
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::{Call, Declared, Dict, Frame, Library, Result, Text, Type, Value, Vector, ensure, invalid};
+use tickwell_script_value::{Call, Declared, Frame, Library, Result, Text, Type, Value, Vector, ensure};
+use tickwell_stream_core::saved::{Record, record};
 use tickwell_stream_core::{Engine, KeyIndex, Metric, Setup, Stat, Turn};
 
 use crate::Factors;
@@ -105,36 +106,27 @@ impl Engine for Reactive {
         let due = self.purge.as_mut().map(|purge| purge.due(turn.now_ms, &self.keys, &self.shape, turn.interpreter));
         if let Some(kept) = due.transpose()?.flatten() {
             self.factors.retain(&kept);
-            self.keys.retain(&kept)?;
+            self.keys.retain(&kept);
         }
         Ok(())
     }
 
     fn save(&self) -> Result<Value> {
         let fields = [
-            ("version", STATE_VERSION.into()),
             ("rows", self.rows.into()),
             ("keys", self.keys.save()),
             ("states", self.factors.save()),
             ("latest", self.purge.as_ref().map_or(Value::NULL, Purge::save)),
         ];
-        Ok(Dict::record(fields).into())
+        Ok(record(STATE_VERSION, fields))
     }
 
     fn restore(&mut self, state: &Value) -> Result<()> {
-        let field = |name: &str| {
-            let found = if let Value::Dict(state) = state { state.field(name) } else { None };
-            found.ok_or_else(|| invalid!("its state has no {name}"))
-        };
-        let version = field("version")?.as_int().unwrap_or_default();
-        ensure!(
-            version == STATE_VERSION,
-            "its state has version {version}, and this release reads {STATE_VERSION}; upgrade Tickwell"
-        );
-        self.rows = field("rows")?.as_int().unwrap_or_default();
-        self.keys.restore(&field("keys")?)?;
-        self.factors.restore(&field("states")?)?;
-        self.purge.as_mut().map_or(Ok(()), |purge| purge.restore(&field("latest")?, self.keys.len()))
+        let saved = Record::open(state, STATE_VERSION)?;
+        self.rows = saved.long("rows")?.unwrap_or(0);
+        self.keys.restore(&saved.value("keys")?)?;
+        self.factors.restore(&saved.value("states")?)?;
+        self.purge.as_mut().map_or(Ok(()), |purge| purge.restore(&saved.value("latest")?, self.keys.len()))
     }
 
     fn stat(&self) -> Stat {

@@ -5,13 +5,14 @@ mod conditions;
 use tickwell_script_language::Interpreter;
 use tickwell_script_language::ast::Expr;
 use tickwell_script_value::{Call, Declared, Frame, Library, Result, Text, Type, Value, Vector, ensure};
+use tickwell_stream_core::saved::{self, Record};
 use tickwell_stream_core::{Engine, Metric, Setup, Stat, Turn};
 use tickwell_stream_reactive::Factors;
 
 use self::conditions::{Conditions, aggregate_name};
+use crate::STATE_VERSION;
 use crate::grid::Grid;
 use crate::input::{Batch, Input, length, required_length};
-use crate::saved::{self, Record};
 use crate::series::{Rules, Windows, sizes};
 use crate::store::{Due, Fill, MetricSet, Results, Store};
 
@@ -211,19 +212,25 @@ impl Engine for Anomalies {
         let closed = self.windows.finish(turn.interpreter);
         self.test_windows(&closed, &mut found)?;
         let tested = self.test_rows((&batch, &taken), &closed, &mut found, turn.interpreter);
+        if tested.is_err() && !self.has_windows {
+            turn.count_dropped(taken.len());
+        }
         fed.and(tested).and(self.emit(found, turn)).and(closed.fault.map_or(Ok(()), Err))
     }
 
     fn save(&self) -> Result<Value> {
-        Ok(saved::record([
-            ("windows", self.windows.save()),
-            ("latest", Fill::save_all(self.latest.iter())),
-            ("factors", Value::tuple(self.factors.iter().map(Factors::save))),
-        ]))
+        Ok(saved::record(
+            STATE_VERSION,
+            [
+                ("windows", self.windows.save()),
+                ("latest", Fill::save_all(self.latest.iter())),
+                ("factors", Value::tuple(self.factors.iter().map(Factors::save))),
+            ],
+        ))
     }
 
     fn restore(&mut self, state: &Value) -> Result<()> {
-        let record = Record::open(state)?;
+        let record = Record::open(state, STATE_VERSION)?;
         self.windows.restore(&record.value("windows")?)?;
         Fill::restore_all(self.latest.iter_mut(), &record, "latest")?;
         let saved = record.tuple("factors", self.factors.iter().len())?;
@@ -238,6 +245,7 @@ impl Engine for Anomalies {
             ("metrics", Metric::text(&self.metrics).into()),
             ("garbageSize", self.garbage_size.into()),
             ("memoryUsed", ((self.windows.bytes() + self.factors.as_ref().map_or(0, Factors::bytes)) as i64).into()),
+            ("numLateRows", (self.factors.as_ref().map_or(0, Factors::late_rows) as i64).into()),
         ]
     }
 }

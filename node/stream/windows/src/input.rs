@@ -3,7 +3,7 @@
 use tickwell_script_value::{
     Call, Context, Frame, Function, Result, Type, Value, Vector, bail, ensure, invalid, memory, temporal,
 };
-use tickwell_stream_core::{KeyIndex, Turn};
+use tickwell_stream_core::{KeyIndex, Turn, columns};
 
 use crate::store::Due;
 
@@ -84,16 +84,10 @@ impl Input {
         if call.flag(call.at("useSystemTime"), false)? {
             return Ok((Clock::System, Type::Timestamp));
         }
-        let position = |name: &_| {
-            let (at, column) = (layout.position(name)?, layout.column(name)?);
-            let is_time = column.is_flat() && column.ty().is_temporal();
-            ensure!(is_time, "timeColumn must be temporal, but '{name}' is {}", column.declared());
-            Ok(at)
-        };
         let names = call.optional(call.at("timeColumn"), Call::texts)?.unwrap_or_default();
-        match names.iter().map(|name| position(name.as_str())).collect::<Result<Vec<_>>>()?[..] {
-            [at] => Ok((Clock::Column(at), layout.columns()[at].ty())),
-            [date, time] => {
+        match names.iter().map(|name| columns::time_column(layout, name, false)).collect::<Result<Vec<_>>>()?[..] {
+            [(at, ty)] => Ok((Clock::Column(at), ty)),
+            [(date, _), (time, _)] => {
                 let join = call.context.function("concatDateTime")?;
                 let ty = call.apply(&join, [date, time].map(|at| layout.columns()[at].clone().into()))?.ty();
                 Ok((Clock::Pair([date, time], join), ty))
@@ -121,9 +115,7 @@ impl Input {
 
     /// A length of time in milliseconds, rounded up.
     pub fn milliseconds(&self, length: i64) -> i64 {
-        let unit_ns = temporal::unit_ns(self.time_type).unwrap_or(30 * temporal::DAY_NS);
-        let rounded = (i128::from(length) * i128::from(unit_ns) + 999_999).div_euclid(1_000_000);
-        rounded.clamp((-MAX_LENGTH).into(), MAX_LENGTH.into()) as i64
+        columns::milliseconds(self.time_type, length)
     }
 
     /// How long rows wait for their result under `updateTime`.

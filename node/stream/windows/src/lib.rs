@@ -7,7 +7,6 @@ mod align;
 mod anomaly;
 mod grid;
 mod input;
-mod saved;
 mod section;
 mod series;
 mod session;
@@ -15,6 +14,9 @@ mod store;
 mod waits;
 
 use tickwell_script_value::Library;
+
+/// Of every record in these engines' snapshots.
+const STATE_VERSION: i64 = 1;
 
 pub fn register(library: &mut Library) {
     section::register(library);

@@ -6,11 +6,12 @@ mod trigger;
 use std::time::Instant;
 
 use tickwell_script_value::{Call, Frame, Library, Result, Table, TableKind, Value, Vector, cancel, ensure};
-use tickwell_stream_core::{Engine, Metric, Setup, Stat, Turn};
+use tickwell_stream_core::saved::{Record, damaged, record};
+use tickwell_stream_core::{Engine, Metric, Setup, Stat, Turn, columns};
 
 use self::report::Report;
 use self::trigger::{Step, Trigger};
-use crate::saved::{Record, damaged, record};
+use crate::STATE_VERSION;
 
 pub(crate) fn register(library: &mut Library) {
     library.add(
@@ -39,12 +40,11 @@ fn create(call: &mut Call) -> Result<Value> {
     let (setup, layout) = (Setup::read(call, "CrossSectionalEngine")?, call.table(call.at("dummyTable"))?.layout()?);
     let latest = Table::keyed(&layout, TableKind::Keyed, &call.texts(call.at("keyColumn"))?, None)?;
     let time_name = call.optional(call.at("timeColumn"), Call::text)?.filter(|name| !name.is_empty());
-    let time_column = time_name.map(|name| layout.position(&name)).transpose()?;
-    let time_type = time_column.map(|at| layout.columns()[at].declared());
-    ensure!(time_type.is_none_or(|time| time.ty.is_temporal() && !time.array), "timeColumn must hold times");
+    let (time_column, time_type) =
+        time_name.map(|name| columns::time_column(&layout, &name, false)).transpose()?.unzip();
     let uses_system_time = call.flag(call.at("useSystemTime"), true)?;
     ensure!(uses_system_time || time_column.is_some(), "useSystemTime=false needs a timeColumn");
-    let event_time = time_type.filter(|_| !uses_system_time).map(|time| time.ty);
+    let event_time = time_type.filter(|_| !uses_system_time);
     let trigger = Trigger::read(call, event_time)?;
     let keeps_last_time_only = call.flag(call.at("lastBatchOnly"), false)?;
     ensure!(!keeps_last_time_only || trigger.counts_keys(), "lastBatchOnly needs triggeringPattern='keyCount'");
@@ -71,20 +71,19 @@ impl Engine for CrossSectional {
 
     fn save(&self) -> Result<Value> {
         let updated = self.section.report.as_ref().map_or(Value::NULL, |report| report.updated.save());
-        Ok(record([
-            ("latest", self.section.latest.frame()?.into()),
-            ("updated", updated),
-            ("trigger", self.trigger.save()),
-        ]))
+        Ok(record(
+            STATE_VERSION,
+            [("latest", self.section.latest.frame()?.into()), ("updated", updated), ("trigger", self.trigger.save())],
+        ))
     }
 
     fn restore(&mut self, state: &Value) -> Result<()> {
-        let saved = Record::open(state)?;
+        let saved = Record::open(state, STATE_VERSION)?;
         let Value::Table(latest) = saved.value("latest")? else { return Err(damaged("latest")) };
         self.section.clear()?;
         self.section.latest.append(&latest.frame()?)?;
         self.section.report.iter_mut().try_for_each(|report| report.updated.restore(&saved.value("updated")?))?;
-        self.trigger.restore(&Record::open(&saved.value("trigger")?)?, &self.section.latest.layout()?)
+        self.trigger.restore(&Record::open(&saved.value("trigger")?, STATE_VERSION)?, &self.section.latest.layout()?)
     }
 
     fn stat(&self) -> Stat {
@@ -125,7 +124,7 @@ impl Section {
                 (Step::Compute(time), Some(report)) => {
                     let outcome = report.compute(self.latest.frame()?, time, (started, batch_rows), turn);
                     computed = computed.clone().and(outcome);
-                    report.updated.retain(&[])?;
+                    report.updated.retain(&[]);
                 }
                 (Step::NewTime, _) if self.keeps_last_time_only => self.clear()?,
                 (Step::Drop(rows), _) => turn.count_dropped(rows),

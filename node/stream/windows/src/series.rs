@@ -56,16 +56,16 @@ impl Series {
         results.fault.map_or(Ok(()), Err)
     }
 
-    fn purge(&mut self, now_ms: i64, began_day: bool) -> Result<()> {
+    fn purge(&mut self, now_ms: i64, began_day: bool) {
         if began_day && self.windows.rules.purges_daily {
-            self.windows.purge(Track::has_seen_rows)?;
+            self.windows.purge(Track::has_seen_rows);
         }
         let Some(purging) = self.purging.as_mut().filter(|purging| now_ms - purging.last_ms >= purging.period_ms)
         else {
-            return Ok(());
+            return;
         };
         purging.last_ms = now_ms;
-        self.windows.purge(|track| !track.panes.is_empty())
+        self.windows.purge(|track| !track.panes.is_empty());
     }
 
     /// When the system time leaves the oldest open window.
@@ -110,7 +110,8 @@ impl Engine for Series {
         self.session_ends.iter_mut().for_each(|ends| ends.note_rows(turn.now_ms, began_day));
         let reported = if self.windows.rules.update == Some(0) { self.report_due(turn) } else { Ok(()) };
         let emitted = self.emit(started, turn);
-        fed.and(reported).and(emitted).and(self.purge(turn.now_ms, began_day))
+        self.purge(turn.now_ms, began_day);
+        fed.and(reported).and(emitted)
     }
 
     fn deadline(&self) -> Option<i64> {

@@ -2,10 +2,11 @@
 
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::{Call, Frame, Library, NO_ROW, NULL_INT, Result, Value, ensure};
+use tickwell_stream_core::saved::{self, Record};
 use tickwell_stream_core::{Engine, Metric, Setup, Stat, Turn};
 
+use crate::STATE_VERSION;
 use crate::input::{Batch, Input, is_usable, length, required_length};
-use crate::saved::{self, Record};
 use crate::store::{Due, EMPTY, MetricSet, Slot, Store, fit_output};
 use crate::waits::Waits;
 
@@ -171,19 +172,22 @@ impl Engine for Sessions {
     fn save(&self) -> Result<Value> {
         let sessions = || (0..self.input.keys.len()).map(|key| self.sessions.get(key).unwrap_or(&UNSEEN));
         let open = || sessions().zip(0..).filter(|(session, _)| session.slot != EMPTY);
-        Ok(saved::record([
-            ("rows", self.rows.into()),
-            ("keys", self.input.keys.save()),
-            ("start", saved::longs(sessions().map(|session| session.start))),
-            ("latest", saved::longs(sessions().map(|session| session.latest))),
-            ("open", saved::longs(open().map(|(_, key)| key))),
-            ("unreported", saved::longs(self.unreported.keys().map(i64::from))),
-            ("contents", self.store.save(&open().map(|(session, _)| session.slot).collect::<Vec<_>>())),
-        ]))
+        Ok(saved::record(
+            STATE_VERSION,
+            [
+                ("rows", self.rows.into()),
+                ("keys", self.input.keys.save()),
+                ("start", saved::longs(sessions().map(|session| session.start))),
+                ("latest", saved::longs(sessions().map(|session| session.latest))),
+                ("open", saved::longs(open().map(|(_, key)| key))),
+                ("unreported", saved::longs(self.unreported.keys().map(i64::from))),
+                ("contents", self.store.save(&open().map(|(session, _)| session.slot).collect::<Vec<_>>())),
+            ],
+        ))
     }
 
     fn restore(&mut self, state: &Value) -> Result<()> {
-        let record = Record::open(state)?;
+        let record = Record::open(state, STATE_VERSION)?;
         self.input.keys.restore(&record.value("keys")?)?;
         let count = self.input.keys.len();
         let times = record.longs("start", Some(count))?.into_iter().zip(record.longs("latest", Some(count))?);

@@ -11,14 +11,15 @@ mod partial;
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::memory::{self, Charge};
 use tickwell_script_value::{Error, Frame, Result, Value, Vector};
+use tickwell_stream_core::saved::{self, Record};
 use tickwell_stream_core::{KeyIndex, Turn};
 
 pub use self::fill::Fill;
 use self::held::Held;
 pub use self::metrics::{MetricSet, fit_output};
 use self::partial::Partial;
+use crate::STATE_VERSION;
 use crate::input::{Batch, Input};
-use crate::saved::{self, Record};
 
 pub type Slot = u32;
 /// It never has rows.
@@ -196,12 +197,12 @@ impl Store {
         let partials = self.sets.iter().flat_map(|set| set.partials.iter().flatten());
         let states = ("states", Value::tuple(partials.map(|partial| partial.save(slots))));
         let previous = ("previous", Fill::save_all(self.sets.iter().flat_map(|set| &set.fills)));
-        saved::record([states, previous].into_iter().chain(self.held.save(slots)))
+        saved::record(STATE_VERSION, [states, previous].into_iter().chain(self.held.save(slots)))
     }
 
     /// Forgets everything. The `count` saved slots get the numbers from 1.
     pub fn restore(&mut self, state: &Value, count: usize) -> Result<()> {
-        let record = Record::open(state)?;
+        let record = Record::open(state, STATE_VERSION)?;
         let states = record.tuple("states", self.partials().count())?;
         self.partials().zip(&states).try_for_each(|(partial, states)| partial.restore(states, count))?;
         Fill::restore_all(self.sets.iter_mut().flat_map(|set| &mut set.fills), &record, "previous")?;

@@ -57,7 +57,7 @@ pub fn create_window(call: &mut Call) -> Result<Value> {
     }
     if flag(call, "timeoutTrigger")? {
         ensure!(!rule.uses_system_time && !rule.is_sorted, "timeoutTrigger needs a timeColumn, and no sortByTime");
-        let silence_ms = inputs.milliseconds(delay).max(1);
+        let silence_ms = inputs.milliseconds(delay);
         rule.timeout = Some(Timeout { wait_ms: inputs.milliseconds(to.max(0)).saturating_add(silence_ms), silence_ms });
         rule.right_delay = Some(delay);
     }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use tickwell_script_language::Interpreter;
 use tickwell_script_language::ast::Expr;
-use tickwell_script_value::{Call, Frame, Groups, Result, Scalar, Type, Value, Vector, ensure, sort};
+use tickwell_script_value::{Call, Frame, Groups, Result, Scalar, Type, Value, Vector, cancel, ensure, sort};
 use tickwell_stream_core::{KeyIndex, Metric, Setup, Turn};
 
 /// What is computed at each trigger.
@@ -54,17 +54,21 @@ impl Report {
             rows = rows.take(&kept.true_rows()?);
         }
         let time = self.event_time.map_or(Scalar::Int(Type::Timestamp, turn.now_ms), |ty| Scalar::Int(ty, time));
-        for (context, rows) in self.groups(rows)? {
+        let mut compute = |context: Vec<Scalar>, rows: Frame| {
             let results = self.results.conform_values(&self.values(rows, turn.interpreter)?)?;
             let elapsed = [Scalar::from(started.elapsed().as_micros() as i64), batch_rows.into()];
             let filled = |cell: &Scalar| Vector::filled(&cell.clone().into(), results.rows());
             let front = std::iter::once(&time).chain(&context).map(filled);
             let back = elapsed.iter().filter(|_| self.with_elapsed).map(filled);
-            turn.emit(
-                &front.chain(results.columns().iter().cloned().map(Ok)).chain(back).collect::<Result<Vec<_>>>()?,
-            )?;
+            turn.emit(&front.chain(results.columns().iter().cloned().map(Ok)).chain(back).collect::<Result<Vec<_>>>()?)
+        };
+        // A group that fails must not cost the later ones their results.
+        let mut outcome = Ok(());
+        for (context, rows) in self.groups(rows)? {
+            cancel::check()?;
+            outcome = outcome.and(compute(context, rows));
         }
-        Ok(())
+        outcome
     }
 
     /// The context groups that are due, in rising order of their keys.

@@ -1,9 +1,10 @@
 //! When a cross-section takes rows, and when its metrics are computed.
 
 use tickwell_script_value::{Call, Frame, NULL_INT, Result, Scalar, Type, Value, invalid};
+use tickwell_stream_core::saved::{Record, damaged, record};
 
+use crate::STATE_VERSION;
 use crate::align::origin;
-use crate::saved::{Record, damaged, record};
 
 const PATTERNS: [&str; 5] = ["perBatch", "perRow", "interval", "keyCount", "dataInterval"];
 const DEFAULT_INTERVAL: i64 = 1000;
@@ -175,7 +176,7 @@ impl Trigger {
         let (held_time, held) = self.held.clone().map_or((NULL_INT, Value::NULL), |(time, rows)| (time, rows.into()));
         let numbers = [self.time, self.fresh as i64, self.deadline.unwrap_or(NULL_INT), held_time];
         let numbers = ["time", "fresh", "deadline", "heldTime"].into_iter().zip(numbers.map(Value::from));
-        record(numbers.chain([("held", held)]))
+        record(STATE_VERSION, numbers.chain([("held", held)]))
     }
 
     pub(super) fn restore(&mut self, saved: &Record, layout: &Frame) -> Result<()> {

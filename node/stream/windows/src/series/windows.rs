@@ -261,16 +261,15 @@ impl Windows {
     }
 
     /// Forgets the keys that are not to be `kept`, which must have no rows. No result may be waiting.
-    pub fn purge(&mut self, kept: fn(&Track) -> bool) -> Result<()> {
+    pub fn purge(&mut self, kept: fn(&Track) -> bool) {
         let ids: Vec<u32> = self.tracks.iter().zip(0..).filter(|(track, _)| kept(track)).map(|(_, id)| id).collect();
         if ids.len() == self.tracks.len() {
-            return Ok(());
+            return;
         }
-        self.input.keys.retain(&ids)?;
+        self.input.keys.retain(&ids);
         self.store.retain_keys(&ids);
         self.tracks.retain(kept);
         self.active = self.active.iter().filter_map(|key| Some(ids.binary_search(key).ok()? as u32)).collect();
         self.unreported.renumber(|key| ids.partition_point(|id| *id < key) as u32);
-        Ok(())
     }
 }

@@ -2,8 +2,7 @@
 
 use hashbrown::HashMap;
 use tickwell_script_value::{Call, Declared, NO_ROW, Result, Type, Value, Vector, bail, ensure};
-
-use crate::saved::Record;
+use tickwell_stream_core::saved::Record;
 
 pub enum Fill {
     Null,

@@ -1,9 +1,10 @@
 //! The rows of the open windows, for the metrics that have no partial state. Only the columns that they read are kept.
 
-use tickwell_script_value::{Frame, Result, Type, Value, Vector, memory};
+use tickwell_script_value::{Frame, Result, Value, Vector, memory};
+use tickwell_stream_core::columns::compacted;
+use tickwell_stream_core::saved::{self, Record};
 
 use super::Slot;
-use crate::saved::{self, Record};
 
 /// Fewer values than this are not worth moving.
 pub(super) const MIN_GARBAGE: usize = 1024;
@@ -18,15 +19,6 @@ pub(super) struct Held {
     /// The rows of each slot.
     lists: Vec<Vec<u32>>,
     listed: usize,
-}
-
-/// Some of the values, without the symbols that only the others use.
-pub(super) fn compacted(values: &Vector, rows: &[u32]) -> Vector {
-    let kept = values.take(rows);
-    if kept.ty() != Type::Symbol {
-        return kept;
-    }
-    kept.cast(Type::String).and_then(|texts| texts.cast(Type::Symbol)).unwrap_or(kept)
 }
 
 impl Held {

@@ -6,9 +6,10 @@ use tickwell_script_series::kernel::{
     Count, Extreme, Joint, Mean, Paired, Power, Record, Spread, Statistic, Stored, Sum,
 };
 use tickwell_script_value::{Declared, NO_ROW, NULL_REAL, Result, Scalar, Type, Value, Vector, decimal};
+use tickwell_stream_core::columns::compacted;
 
 use super::Slot;
-use super::held::{MIN_GARBAGE, compacted};
+use super::held::MIN_GARBAGE;
 
 pub(super) trait Partial: Send {
     /// The arguments for the rows of a batch.

@@ -1,9 +1,10 @@
 //! The open windows as a snapshot holds them. Steps are listed by key, and then in order of time.
 
 use tickwell_script_value::{NULL_INT, Result, Value};
+use tickwell_stream_core::saved::{self, Record};
 
 use super::Windows;
-use crate::saved::{self, Record};
+use crate::STATE_VERSION;
 use crate::series::track::{Pane, Track};
 use crate::waits::Waits;
 
@@ -12,26 +13,29 @@ impl Windows {
         let unseen = Track::default();
         let tracks = || (0..self.input.keys.len()).map(|key| self.tracks.get(key).unwrap_or(&unseen));
         let panes = || tracks().zip(0..).flat_map(|(track, key)| track.panes.iter().map(move |pane| (key, *pane)));
-        saved::record([
-            ("origin", self.grid.origin.unwrap_or(NULL_INT).into()),
-            ("newest", self.newest.into()),
-            ("closedForAll", self.closed.into()),
-            ("today", self.today.as_ref().map_or(NULL_INT, |today| today.start).into()),
-            ("rows", self.rows.into()),
-            ("keys", self.input.keys.save()),
-            ("latest", saved::longs(tracks().map(|track| track.latest))),
-            ("closed", saved::longs(tracks().map(|track| track.closed))),
-            ("first", saved::longs(tracks().map(|track| track.first))),
-            ("active", saved::longs(self.active.iter().map(|key| i64::from(*key)))),
-            ("unreported", saved::longs(self.unreported.keys().map(i64::from))),
-            ("stepKeys", saved::longs(panes().map(|(key, _)| key))),
-            ("steps", saved::longs(panes().map(|(_, pane)| pane.number))),
-            ("contents", self.store.save(&panes().map(|(_, pane)| pane.slot).collect::<Vec<_>>())),
-        ])
+        saved::record(
+            STATE_VERSION,
+            [
+                ("origin", self.grid.origin.unwrap_or(NULL_INT).into()),
+                ("newest", self.newest.into()),
+                ("closedForAll", self.closed.into()),
+                ("today", self.today.as_ref().map_or(NULL_INT, |today| today.start).into()),
+                ("rows", self.rows.into()),
+                ("keys", self.input.keys.save()),
+                ("latest", saved::longs(tracks().map(|track| track.latest))),
+                ("closed", saved::longs(tracks().map(|track| track.closed))),
+                ("first", saved::longs(tracks().map(|track| track.first))),
+                ("active", saved::longs(self.active.iter().map(|key| i64::from(*key)))),
+                ("unreported", saved::longs(self.unreported.keys().map(i64::from))),
+                ("stepKeys", saved::longs(panes().map(|(key, _)| key))),
+                ("steps", saved::longs(panes().map(|(_, pane)| pane.number))),
+                ("contents", self.store.save(&panes().map(|(_, pane)| pane.slot).collect::<Vec<_>>())),
+            ],
+        )
     }
 
     pub fn restore(&mut self, state: &Value) -> Result<()> {
-        let record = Record::open(state)?;
+        let record = Record::open(state, STATE_VERSION)?;
         self.input.keys.restore(&record.value("keys")?)?;
         let count = self.input.keys.len();
         let [latest, closed, first] = ["latest", "closed", "first"].map(|field| record.longs(field, Some(count)));

@@ -1,11 +1,9 @@
-//! The records in which the engines save their state.
+//! The records in which engines save their state.
 
 use tickwell_script_value::{Dict, Error, ErrorKind, Result, Type, Value, Vector};
 
-const VERSION: i64 = 1;
-
-pub fn record<'a>(fields: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
-    Dict::record([("version", VERSION.into())].into_iter().chain(fields)).into()
+pub fn record<'a>(version: i64, fields: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
+    Dict::record([("version", version.into())].into_iter().chain(fields)).into()
 }
 
 pub fn longs(values: impl IntoIterator<Item = i64>) -> Value {
@@ -19,21 +17,27 @@ pub fn damaged(field: &str) -> Error {
 pub struct Record(Dict);
 
 impl Record {
-    pub fn open(state: &Value) -> Result<Self> {
+    /// Of a [`record`] whose version is at most `newest`.
+    pub fn open(state: &Value, newest: i64) -> Result<Self> {
         let Value::Dict(fields) = state else { return Err(damaged("state")) };
         let record = Self(fields.clone());
         match record.long("version")? {
-            Some(VERSION) => Ok(record),
-            Some(newer) if newer > VERSION => Err(Error::new(
+            Some(version) if version > newest => Err(Error::new(
                 ErrorKind::Corrupt,
-                format!("its state has version {newer}, and this release reads up to {VERSION}; upgrade Tickwell"),
+                format!("its state has version {version}, and this release reads up to {newest}; upgrade Tickwell"),
             )),
+            Some(1..) => Ok(record),
             _ => Err(damaged("version")),
         }
     }
 
     pub fn value(&self, field: &str) -> Result<Value> {
         self.0.field(field).ok_or_else(|| damaged(field))
+    }
+
+    /// A dictionary that has no version of its own.
+    pub fn part(&self, field: &str) -> Result<Self> {
+        if let Value::Dict(fields) = self.value(field)? { Ok(Self(fields)) } else { Err(damaged(field)) }
     }
 
     /// `None` for a null.
