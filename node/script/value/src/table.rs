@@ -191,6 +191,11 @@ impl Table {
         self.0.state.read().keys.as_ref()?.latest_by().cloned()
     }
 
+    /// About what the index of its keys takes.
+    pub fn index_bytes(&self) -> usize {
+        self.0.state.read().keys.as_ref().map_or(0, Keys::bytes)
+    }
+
     /// The row that has this key, in a keyed table.
     pub fn find_key(&self, key: &[Scalar]) -> Result<Option<usize>> {
         let state = self.settled()?;

@@ -2,15 +2,25 @@
 
 use hashbrown::HashMap;
 
+use crate::memory::{self, Charge};
 use crate::{Frame, Result, Scalar, Text, Vector, ensure, invalid};
 
 type Key = Box<[Scalar]>;
 
-#[derive(Clone)]
 pub(super) struct Keys {
     names: Vec<Text>,
     latest_by: Option<Text>,
     rows: HashMap<Key, u32>,
+    charge: Charge,
+}
+
+impl Clone for Keys {
+    fn clone(&self) -> Self {
+        let (names, latest_by, rows) = (self.names.clone(), self.latest_by.clone(), self.rows.clone());
+        let mut copy = Self { names, latest_by, rows, charge: Charge::default() };
+        copy.recount();
+        copy
+    }
 }
 
 fn key_at(columns: &[&Vector], row: usize) -> Key {
@@ -27,7 +37,25 @@ impl Keys {
             Ok(layout.names()[at].clone())
         };
         let names = names.iter().map(|name| held(name)).collect::<Result<_>>()?;
-        Ok(Self { names, latest_by: latest_by.map(held).transpose()?, rows: HashMap::new() })
+        Ok(Self { names, latest_by: latest_by.map(held).transpose()?, rows: HashMap::new(), charge: Charge::default() })
+    }
+
+    fn bytes_per_key(&self) -> usize {
+        size_of::<(Key, u32)>() + self.names.len() * size_of::<Scalar>()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.rows.len() * self.bytes_per_key()
+    }
+
+    fn recount(&mut self) {
+        self.charge.set(self.bytes());
+    }
+
+    /// Before that many keys are added. A few at a time are too small to refuse, until they make the index grow.
+    fn admit(&self, keys: usize) -> Result<()> {
+        let grows = self.rows.len() + keys > self.rows.capacity();
+        memory::admit(keys + if grows { self.rows.len() / 2 } else { 0 }, self.bytes_per_key())
     }
 
     pub fn names(&self) -> &[Text] {
@@ -71,13 +99,14 @@ impl Keys {
                 added.push(row as u32);
             }
         }
-        Ok((added, latest))
+        self.admit(latest.len()).map(|()| (added, latest))
     }
 
     pub fn append_new(&mut self, frame: &mut Frame, more: &Frame) -> Result<()> {
         let (added, latest) = self.new_rows(frame, more)?;
         frame.append(&more.take(&added))?;
         self.rows.extend(latest);
+        self.recount();
         Ok(())
     }
 
@@ -85,12 +114,14 @@ impl Keys {
     pub fn index_from(&mut self, frame: &Frame, first: usize) -> Result<()> {
         let columns = self.columns(frame)?;
         self.rows.extend((first..frame.rows()).map(|row| (key_at(&columns, row), row as u32)));
+        self.recount();
         Ok(())
     }
 
     /// Takes account of the removal of the first rows.
     pub fn forget_first(&mut self, count: usize) {
         self.rows.retain(|_, row| row.checked_sub(count as u32).map(|moved| *row = moved).is_some());
+        self.recount();
     }
 
     /// Adds the rows whose keys are new. The others overwrite their rows, unless they are earlier.
@@ -118,8 +149,10 @@ impl Keys {
                 None => drop(written.insert(target, row as u32)),
             }
         }
+        self.admit(new_keys.len())?;
         frame.append(&more.take(&added))?;
         self.rows.extend(new_keys);
+        self.recount();
         let (targets, sources): (Vec<u32>, Vec<u32>) = written.into_iter().unzip();
         if !targets.is_empty() {
             for (column, given) in frame.columns_mut().iter_mut().zip(more.columns()) {
@@ -139,6 +172,7 @@ impl Keys {
         let rows: HashMap<Key, u32> = (0..after.rows()).map(|row| (key_at(&columns, row), row as u32)).collect();
         ensure!(rows.len() == after.rows(), "the change would give two rows of a keyed table the same key");
         self.rows = rows;
+        self.recount();
         Ok(())
     }
 }

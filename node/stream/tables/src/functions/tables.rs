@@ -115,7 +115,9 @@ fn list(call: &mut Call) -> Result<Value> {
         }
     }
     let is_purged = |table: &Listed| !table.is_persisted && table.stream.cache() != Cache::default();
-    let bytes = |table: &Listed| table.rows.columns().iter().map(Vector::bytes).sum::<usize>() as i64;
+    let bytes = |table: &Listed| {
+        (table.rows.columns().iter().map(Vector::bytes).sum::<usize>() + table.stream.table().index_bytes()) as i64
+    };
     Report::new(&tables)
         .column("name", Type::String, &|table| (*table.name).into())
         .column("shared", Type::Bool, &|table| table.is_shared.into())
