@@ -1,6 +1,7 @@
 """CEP engines, through DolphinDB's own client."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
@@ -214,3 +215,30 @@ def test_the_reference_documents_own_examples(session, shared):
     assert sub_engines(session, "shares").loc["shares", ["monitorNumber", "lastErrorMessage"]].tolist() == [3, ""]
     copy = session.run("attributeValues(getCEPEngineSubMonitor(shares, 'shares', 'SimpleShareSearch').MonitorOfY)")
     assert copy == {"numberTicks": 2, "price": 2.5, "stockName": "Y"}
+
+
+def test_a_stop_that_must_cancel_a_request_still_works_off_events(make_node):
+    node = make_node().start()
+    node.script(f"""
+        enableTableShareAndPersistence(streamTable(1:0, [`id], [INT]), `seen)
+        share table(1:0, [`id], [INT]) as begun
+        class Seen {{ id :: INT; def Seen(given) {{ id = given }} }}
+        class Clerk : CEPMonitor {{
+            def store(event) {{ objByName("seen").tableInsert(event.id) }}
+            def onload() {{ addEventListener(store, "Seen") }}
+            def onunload() {{ store(Seen(2)) }}
+        }}
+        createCEPEngine("clerk", <Clerk()>, {INPUT}, Seen).appendEvent(Seen(1))""")
+    with ThreadPoolExecutor() as pool:
+        pool.submit(node.script, "begun.tableInsert(1); sleep(600000)")
+        wait_for(lambda: node.dolphindb().run("begun.size()"), "the request")
+        assert node.stop() == 0
+    assert node.start().sql("SELECT id FROM __streams.seen ORDER BY id") == [{"id": 1}, {"id": 2}]
+
+
+def test_the_keys_of_a_stream_count_against_the_memory_limit(make_node):
+    run = make_node("--memory-limit", "64MiB").start().dolphindb().run
+    run("share keyedStreamTable(`a`b`c`d`e`f, 1:0, `a`b`c`d`e`f, take(INT, 6)) as wide")
+    with pytest.raises(RuntimeError, match="out of memory"):
+        run("for (i in 0:50) { n = i * 10000 + til(10000); wide.tableInsert(n, n, n, n, n, n) }")
+    assert run("wide.size()") % 10000 == 0

@@ -11,6 +11,7 @@ use tickwell_script_language::Interpreter;
 use tickwell_script_value::{Call, Error, Result, cancel};
 
 use crate::engine::workers::guarded;
+use crate::streams::BACKGROUND_TASK;
 use crate::write_keys::WriteKeys;
 use crate::{Engine, Host, Task};
 
@@ -216,7 +217,7 @@ impl Caller {
     /// Does `work` on this thread as `run`, which can cancel it. A panic fails only the work.
     pub(crate) fn perform<T>(self: &Arc<Self>, run: &Arc<Run>, work: impl FnOnce() -> Result<T>) -> Result<T> {
         *self.run.lock() = Some(Arc::clone(run));
-        if self.engine.is_stopping() {
+        if self.engine.is_stopping() && run.task.kind != BACKGROUND_TASK {
             run.cancel();
         }
         let work = || cancel::check().and_then(|()| self.as_current(work));

@@ -149,12 +149,11 @@ impl Engine {
         self.workers.spawn(Box::new(work))
     }
 
-    /// Cancels all scripts and jobs, and any that come later.
+    /// Cancels all scripts and jobs, and any that come later. Streams go on until [`Self::stop_streams`].
     pub fn cancel_all(&self) {
         self.is_stopping.store(true, SeqCst);
         self.sessions.list().iter().filter_map(|session| session.0.caller.run()).for_each(|run| run.cancel());
         self.jobs.recent(usize::MAX).iter().for_each(|job| self.jobs.cancel(job));
-        self.streams().cancel_all();
     }
 
     pub(crate) fn streams(&self) -> Arc<Streams> {

@@ -17,7 +17,7 @@ use crate::caller::Run;
 use crate::{Caller, Engine, Origin, Task};
 
 /// The kind of task that engines and subscriptions do.
-const BACKGROUND_TASK: &str = "stream";
+pub(crate) const BACKGROUND_TASK: &str = "stream";
 
 pub(crate) struct StreamHost {
     engine: Weak<Engine>,

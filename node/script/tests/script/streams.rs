@@ -322,3 +322,48 @@ fn a_stopping_node_hands_over_rows_that_wait_for_a_batch() {
     Streams::of(&node.0).stop();
     assert_eq!(node.run("got.n"), "[1,2,3]");
 }
+
+const COUNTING_MONITORS: &str = r#"
+    class Count { n :: INT; def Count(given) { n = given } }
+    class Relay : CEPMonitor {
+        action :: ANY
+        def Relay(given) { action = given }
+        def onload() { addEventListener(action, "Count") }
+    }
+    def relay(name, action, output = NULL) {
+        return createCEPEngine(name, <Relay(action)>, table(1:0, `type`body, [STRING, BLOB]), Count, outputTable=output)
+    }"#;
+
+#[test]
+fn a_stopping_node_lets_events_pass_through_later_engines_and_subscriptions() {
+    let mut node = Node::new("streamTable(");
+    node.run(COUNTING_MONITORS);
+    node.run(
+        r#"relay("first", def(count) { sleep(10); appendEvent("second", count) })
+        relay("second", count -> objByName("feed").tableInsert(count.n))
+        subscribeTable(, `feed, `a, 0, got); appendEvent("first", loop(Count, 1..5))"#,
+    );
+    Streams::of(&node.0).stop();
+    assert_eq!(node.run("got.n"), "[1,2,3,4,5]");
+}
+
+#[test]
+fn emitted_events_and_a_views_changes_wait_out_a_passing_failure() {
+    let (mut node, store) = (Node::new("streamTable("), Arc::new(Store::default()));
+    node.0.set_variable("stored", Table::from_source(store.clone()).into());
+    node.run(COUNTING_MONITORS);
+    // Such an engine refuses rows while `stored` has yet to take its earlier results.
+    node.run(
+        r#"def onward(name, columns, stored): createReactiveStateEngine(name, <n>, columns, stored)
+        events = streamEventSerializer("events", Count, commonField="n",
+            outputTable=onward("a", table(1:0, `type`body`n, [STRING, BLOB, INT]), stored))
+        view = createDataViewEngine("view", onward("b", table(1:0, `n`at, [INT, TIMESTAMP]), stored), `n, `at)"#,
+    );
+    *store.faults.0.lock() = 4;
+    node.run(r#"relay("source", count -> emitEvent(count), events); for (n in 1..3) appendEvent("source", Count(n))"#);
+    wait_until(|| *store.rows.lock() == [1, 2, 3]);
+    assert_eq!(node.run(r#"getCEPEngineStat("source").eventsDropped"#), "0");
+    *store.faults.0.lock() = 3;
+    node.run("for (n in 4..6) view.tableInsert(n)");
+    wait_until(|| *store.rows.lock() == [1, 2, 3, 4, 5, 6]);
+}

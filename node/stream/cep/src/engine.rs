@@ -90,6 +90,10 @@ impl CepEngine {
         }
     }
 
+    fn unwritten(&self) -> i64 {
+        self.outboxes.iter().map(Outbox::len).sum::<usize>() as i64
+    }
+
     fn all_sub_engines(&self) -> Vec<Arc<SubEngine>> {
         self.sub_engines.read().running.values().cloned().collect()
     }
@@ -163,7 +167,7 @@ impl Handle for CepEngine {
             ("queueDepth", self.depth.into()),
             ("eventsReceived", self.received.load(Relaxed).into()),
             ("eventsEmitted", self.emitted.load(Relaxed).into()),
-            ("eventsOnOutputQueue", (self.outboxes.iter().map(Outbox::len).sum::<usize>() as i64).into()),
+            ("eventsOnOutputQueue", self.unwritten().into()),
         ]
     }
 
@@ -171,10 +175,15 @@ impl Handle for CepEngine {
         self.status.count()
     }
 
+    fn progress(&self) -> Option<u64> {
+        self.pool.is_at_rest().then(|| (self.received.load(Relaxed) + self.emitted.load(Relaxed)) as u64)
+    }
+
     fn close(&self) {
         if self.is_closed.swap(true, Relaxed) {
             return;
         }
+        let dropped_before = self.dropped.load(Relaxed);
         self.pool.await_rest(DRAIN_TIME);
         self.stop.set();
         self.pool.dismiss();
@@ -184,5 +193,10 @@ impl Handle for CepEngine {
         }
         self.all_sub_engines().iter().for_each(|sub_engine| sub_engine.release());
         self.views.finish();
+        let lost = self.dropped.load(Relaxed) - dropped_before + self.unwritten();
+        if lost > 0 {
+            self.status
+                .record_last(&self.name, &format_args!("it was ended with {lost} events not handled or written"));
+        }
     }
 }

@@ -103,7 +103,7 @@ fn feed(call: &mut Call, end: End) -> Result<Value> {
 fn emit(call: &mut Call) -> Result<Value> {
     let sub_engine = Place::of(call)?.sub_engine;
     let (instance, engine) = (call.object::<Instance>(0, EVENT)?, &sub_engine.engine);
-    let time = || engine.clock.timestamp(sub_engine.now());
+    let time = || engine.clock.exact_time(sub_engine.now());
     let event = match call.optional(1, Call::text)? {
         Some(field) => {
             let mut values = instance.values();

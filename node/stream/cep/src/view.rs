@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use hashbrown::HashSet;
 use tickwell_script_value::source::{Scan, Source};
 use tickwell_script_value::{
-    Error, Frame, NULL_INT, Result, Scalar, Table, Text, Value, Vector, display, ensure, invalid, memory, report,
+    Error, Frame, NULL_INT, Result, Scalar, Table, Text, Value, Vector, display, ensure, invalid, report,
 };
 use tickwell_stream_core::{Gate, Handle, Stat, Status, Stop, Streams, now_ms};
 
@@ -42,10 +42,6 @@ impl DataView {
         self.keys.iter().map(|at| rows.columns()[*at].scalar(row)).collect()
     }
 
-    fn index_bytes(&self, items: usize) -> usize {
-        items * (size_of::<(Key, u32)>() + self.keys.len() * size_of::<Scalar>())
-    }
-
     fn change<T>(&self, edit: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
         self.writer.enter(|writer| match self.stop.is_set() {
             true => Err(Error::not_found(format!("the data view '{}' has been dropped", self.name))),
@@ -72,7 +68,6 @@ impl DataView {
             })
         });
         let operations = operations.collect::<Result<Vec<_>>>()?;
-        memory::admit(added.len(), self.index_bytes(1))?;
         self.items.append(&rows)?;
         self.publish(writer, &rows, &operations)
     }
@@ -182,7 +177,7 @@ impl Handle for DataView {
 
     fn stat(&self) -> Stat {
         let items = self.items.frame().unwrap_or_default();
-        let index_bytes = self.index_bytes(items.rows());
+        let index_bytes = self.items.index_bytes();
         vec![
             ("name", self.name().into()),
             ("user", self.user().into()),

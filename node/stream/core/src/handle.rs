@@ -24,6 +24,11 @@ pub trait Handle: Source {
     /// How many errors it has recorded.
     fn errors(&self) -> i64;
 
+    /// For [`crate::Streams::await_rest`], of an engine that may hold rows after their write has returned.
+    fn progress(&self) -> Option<u64> {
+        Some(0)
+    }
+
     /// Cancels its work, refuses more, and frees its state. It may be called by the engine's own handler.
     fn close(&self);
 

@@ -91,7 +91,8 @@ impl Hosted {
     /// After an error that [`is_passing`], the rows have not been taken.
     pub(crate) fn take(&self, input: usize, rows: &Frame, intake: Intake) -> Result<()> {
         let outcome = self.turns.enter(|turns| {
-            self.deliver(turns)?;
+            // Earlier results that are refused for good are counted, and are no reason to refuse these rows.
+            _ = self.deliver(turns);
             if let Some((waiting, _)) = &turns.undelivered {
                 let rows = waiting.rows();
                 return Err(Error::unavailable(format!("outputTable has yet to take {rows} earlier results")));
@@ -135,7 +136,7 @@ impl Hosted {
             self.counts.lock().is_torn |= matches!(error.kind(), ErrorKind::Internal | ErrorKind::Cancelled);
             self.record(error);
         }
-        turns.undelivered = emitted.map(|rows| (rows, format!("engine-{:032x}", rand::random::<u128>())));
+        turns.undelivered = emitted.map(|rows| (rows, Worker::new_write_key()));
         let delivered = self.deliver(turns);
         self.snapshot_if_due(turns);
         self.set_alarm(turns, computed.is_err());
@@ -232,7 +233,11 @@ impl Hosted {
     fn free_if_closed(&self, wait: Duration) {
         if self.stop.is_set() {
             self.turns.enter_within(wait, |turns| {
-                (turns.alarm, turns.undelivered) = (None, None);
+                turns.alarm = None;
+                if let Some((rows, _)) = turns.undelivered.take() {
+                    let loss = format!("it was ended with {} results that outputTable had not taken", rows.rows());
+                    self.status.record_last(&self.definition.name, &loss);
+                }
                 self.engine.enter_within(CLOSE_WAIT, Option::take)
             });
         }

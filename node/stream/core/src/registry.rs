@@ -71,14 +71,22 @@ impl Registry {
 
     /// Closes an engine. False if there is none of that name.
     pub fn remove(&self, name: &str) -> bool {
-        let removed = self.engines.write().shift_remove(name);
-        removed.map(|(handle, _)| handle.close()).is_some()
-            || self.outer.as_ref().is_some_and(|outer| outer.remove(name))
+        let own = self.engines.read().get(name).map(|(handle, _)| Arc::clone(handle));
+        let Some(handle) = own else { return self.outer.as_ref().is_some_and(|outer| outer.remove(name)) };
+        // Its last work may still use its name.
+        handle.close();
+        let mut engines = self.engines.write();
+        if engines.get(name).is_some_and(|(held, _)| Arc::ptr_eq(held, &handle)) {
+            engines.shift_remove(name);
+        }
+        true
     }
 
     /// Ends its own engines, from the heads of their chains: an engine's output exists before the engine does.
     pub fn finish(&self) {
-        let engines = std::mem::take(&mut *self.engines.write());
-        engines.values().rev().for_each(|(handle, _)| handle.finish());
+        self.handles().iter().rev().for_each(|handle| handle.finish());
+        let ended = std::mem::take(&mut *self.engines.write());
+        // One may have been created meanwhile.
+        ended.values().for_each(|(handle, _)| handle.close());
     }
 }

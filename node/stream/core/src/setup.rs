@@ -10,7 +10,7 @@ use crate::hosted::{Hosted, Snapshots, Turns};
 use crate::output::Output;
 use crate::snapshot::Definition;
 use crate::streams::taken;
-use crate::{Engine, Gate, Status, Streams, Worker};
+use crate::{Engine, Gate, Registry, Status, Streams, Worker};
 
 const MAX_NAME_BYTES: usize = 200;
 /// These may differ between an engine and its snapshot.
@@ -112,6 +112,8 @@ fn snapshots(call: &mut Call) -> Result<Option<Snapshots>> {
         ensure!(interval.is_none_or(|rows| rows <= 0), "snapshotIntervalInMsgCount needs a snapshotDir");
         return Ok(None);
     };
+    // Each sub-engine has engines of the same names, which would restore one another's state.
+    ensure!(Registry::scope().is_none(), "an engine that a monitor creates takes no snapshotDir");
     let interval = interval.and_then(|rows| u64::try_from(rows).ok()).filter(|rows| *rows > 0);
     let interval = interval.ok_or_else(|| Error::invalid("snapshotDir needs a positive snapshotIntervalInMsgCount"))?;
     let path = std::path::absolute(call.context.file(&folder)?)?;

@@ -36,6 +36,12 @@ impl Status {
         }
     }
 
+    /// Of what was lost as the subject ended. Only the log will tell, so this is logged however soon it comes.
+    pub fn record_last(&self, subject: &str, error: &dyn std::fmt::Display) {
+        self.0.lock().logged_ms = None;
+        self.record(subject, error);
+    }
+
     /// For a part of something that records the error too, and so logs it.
     pub fn note(&self, error: &dyn std::fmt::Display) {
         let (text, now, mut state) = (error.to_string(), now_ms(), self.0.lock());

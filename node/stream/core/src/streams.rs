@@ -2,10 +2,11 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::{Error, ErrorKind, Result, Table, suggestion};
+use tickwell_script_value::{Error, ErrorKind, Result, Table, cancel, suggestion};
 
 use crate::alarms::Alarms;
 use crate::host::Alone;
@@ -14,6 +15,7 @@ use crate::{Alarm, Handle, Host, Registry, Stop};
 const MAX_THREADS: usize = 4096;
 /// Pages of a stack that are never touched cost nothing.
 const STACK_BYTES: usize = 8 << 20;
+const DRAIN_TIME: Duration = Duration::from_secs(3);
 
 /// When a hook runs, as the node stops. Engines end between the two.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +27,7 @@ pub enum Stage {
 }
 
 type Hook = Box<dyn FnOnce() + Send>;
+type Progress = Box<dyn Fn() -> Option<u64> + Send>;
 
 #[derive(Default)]
 pub struct Streams {
@@ -33,6 +36,7 @@ pub struct Streams {
     alarms: Arc<Alarms>,
     stops: Mutex<Vec<Weak<AtomicBool>>>,
     hooks: Mutex<Vec<(Stage, Hook)>>,
+    drained: Mutex<Vec<Progress>>,
     threads: Arc<AtomicUsize>,
     is_cancelled: AtomicBool,
 }
@@ -122,8 +126,33 @@ impl Streams {
         self.hooks.lock().push((stage, Box::new(hook)));
     }
 
-    /// Ends all streaming: inputs, then engines from the heads of their chains, then outputs.
+    /// Waits a few seconds at most until all is done. `progress` gives `None` while there is work in hand, and otherwise a
+    /// count that rises with all work.
+    pub fn await_rest(progress: &dyn Fn() -> Option<u64>) {
+        let (started, mut last) = (Instant::now(), None);
+        while started.elapsed() < DRAIN_TIME && !cancel::is_cancelled() {
+            // One part may hand rows to another that has been looked at, so nothing may have moved since the last look.
+            let now = progress();
+            if now.is_some() && now == last {
+                break;
+            }
+            last = now;
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+
+    /// Has [`Self::stop`] wait for more than the engines, as [`Self::await_rest`] does.
+    pub fn drain_on_stop(&self, progress: impl Fn() -> Option<u64> + Send + 'static) {
+        self.drained.lock().push(Box::new(progress));
+    }
+
+    /// Lets all streaming come to rest, and ends it: inputs, then engines from the heads of their chains, then outputs.
     pub fn stop(&self) {
+        let drained = std::mem::take(&mut *self.drained.lock());
+        Self::await_rest(&|| {
+            let engines = self.engines.handles();
+            drained.iter().map(|progress| progress()).chain(engines.iter().map(|engine| engine.progress())).sum()
+        });
         let hooks = std::mem::take(&mut *self.hooks.lock());
         let (inputs, outputs): (Vec<_>, Vec<_>) = hooks.into_iter().partition(|(stage, _)| *stage == Stage::Inputs);
         inputs.into_iter().for_each(|(_, hook)| hook());
@@ -133,7 +162,7 @@ impl Streams {
     }
 
     /// Sets every [`Stop`], and any that comes later.
-    pub fn cancel_all(&self) {
+    fn cancel_all(&self) {
         let stops = self.stops.lock();
         self.is_cancelled.store(true, SeqCst);
         stops.iter().filter_map(Weak::upgrade).for_each(|flag| Stop(flag).set());

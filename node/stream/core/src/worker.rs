@@ -2,13 +2,15 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::{Error, ErrorKind, Result};
+use tickwell_script_value::{Error, ErrorKind, Result, cancel};
 
-use crate::{Identity, Registry, Streams};
+use crate::{Identity, Registry, Streams, is_passing};
 
 const MAX_LOGGED_BYTES: usize = 4096;
+const RETRY_PERIOD: Duration = Duration::from_millis(200);
 
 /// Cancels the work of one or more workers, for good. [`Streams::new_stop`] makes one.
 #[derive(Clone)]
@@ -73,6 +75,29 @@ impl Worker {
         }
         self.warning = outcome?.pop().or(self.warning.take());
         value.ok_or_else(|| Error::internal("the work did not run"))
+    }
+
+    pub(crate) fn new_write_key() -> String {
+        format!("stream-{:032x}", rand::random::<u128>())
+    }
+
+    /// Repeats `write` after each failure that may pass, while `is_patient` and the caller is not cancelled. A stored
+    /// table stores the rows once, even if an attempt failed after it had stored them.
+    pub fn write_patiently(
+        &mut self,
+        write: &dyn Fn() -> Result<usize>,
+        is_patient: &dyn Fn(&Error) -> bool,
+    ) -> Result<()> {
+        let key = Self::new_write_key();
+        loop {
+            match self.run_keyed(Some(&key), |_| write()) {
+                Err(error) if is_passing(&error) && is_patient(&error) => {
+                    cancel::check()?;
+                    std::thread::sleep(RETRY_PERIOD);
+                }
+                outcome => return outcome.map(drop),
+            }
+        }
     }
 
     /// The last thing that a client would have been warned of, such as rows that a stored table did not take.

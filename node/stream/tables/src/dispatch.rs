@@ -249,8 +249,15 @@ impl Handle for Dispatcher {
         self.subscriptions.iter().map(|subscription| subscription.status.count()).sum()
     }
 
+    fn progress(&self) -> Option<u64> {
+        drain(&self.subscriptions)
+    }
+
     fn close(&self) {
-        drain(&self.subscriptions);
+        if self.subscriptions.iter().all(|subscription| subscription.has_ended()) {
+            return;
+        }
+        Streams::await_rest(&|| self.progress());
         end_all(&self.subscriptions);
     }
 }

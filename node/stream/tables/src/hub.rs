@@ -96,7 +96,8 @@ impl Hub {
 
     pub(crate) fn add(self: &Arc<Self>, subscription: &Arc<Subscription>, streams: &Streams) -> Result<()> {
         self.stop_hook.get_or_init(|| {
-            let hub = Arc::downgrade(self);
+            let (hub, drained) = (Arc::downgrade(self), Arc::downgrade(self));
+            streams.drain_on_stop(move || drained.upgrade().map_or(Some(0), |hub| drain(&hub.subscriptions())));
             streams.on_stop(Stage::Inputs, move || hub.upgrade().iter().for_each(|hub| hub.stop()));
         });
         let (mut subscriptions, terms) = (self.subscriptions.lock(), &subscription.terms);
@@ -126,7 +127,6 @@ impl Hub {
 
     fn stop(&self) {
         let subscriptions = std::mem::take(&mut *self.subscriptions.lock());
-        drain(&subscriptions);
         end_all(&subscriptions);
     }
 }

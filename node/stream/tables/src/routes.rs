@@ -11,10 +11,10 @@ use tickwell_script_value::{
     temporal,
 };
 use tickwell_script_wire::event::{self, Field};
-use tickwell_stream_core::{Engine, Metric, Setup, Stat, Streams, Turn, Worker, is_passing};
+use tickwell_stream_core::{Engine, Metric, Setup, Stat, Streams, Turn, Worker};
 
+use crate::PATIENCE;
 use crate::filter::Test;
-use crate::{PATIENCE, RETRY_PERIOD, pause};
 
 /// The columns of a stream that holds rows of several tables, after its time.
 const KEY: usize = 1;
@@ -215,11 +215,6 @@ fn unpacked(layout: &Frame, blobs: &Vector, rows: &[u32]) -> Result<Frame> {
 
 /// Tries again for a while after a failure that may pass.
 fn write(writer: &mut Worker, table: &Table, rows: &Frame) -> Result<()> {
-    let (key, flag, started) = (format!("filter-{:032x}", rand::random::<u128>()), cancel::current(), Instant::now());
-    loop {
-        match writer.run_keyed(Some(&key), |_| cancel::scope(flag.clone(), || table.append(rows))) {
-            Err(error) if is_passing(&error) && started.elapsed() < PATIENCE => pause(RETRY_PERIOD)?,
-            outcome => return outcome.map(drop),
-        }
-    }
+    let (flag, started) = (cancel::current(), Instant::now());
+    writer.write_patiently(&|| cancel::scope(flag.clone(), || table.append(rows)), &|_| started.elapsed() < PATIENCE)
 }

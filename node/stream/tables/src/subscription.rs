@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::{Frame, Result, Text, cancel};
+use tickwell_script_value::{Frame, Result, Text};
 use tickwell_stream_core::{Gate, Status, Stop, Streams, Worker};
 
 pub(crate) use self::lane::{Lane, Lanes};
@@ -20,8 +20,6 @@ use crate::filter::Filter;
 
 /// Writers wait while a subscriber has this many rows to read.
 pub(crate) const MAX_LAG_ROWS: u64 = 1_000_000;
-/// How long a stopping node lets its subscriptions work off their rows.
-const DRAIN_WAIT: Duration = Duration::from_secs(3);
 const END_WAIT: Duration = Duration::from_secs(1);
 const CANCEL_WAIT: Duration = Duration::from_millis(200);
 
@@ -136,8 +134,12 @@ impl Subscription {
         end.unwrap_or(progress.read).saturating_sub(progress.handled)
     }
 
+    fn subject(&self) -> String {
+        format!("{}/{}", self.terms.table, self.terms.action)
+    }
+
     fn record(&self, error: &dyn std::fmt::Display) {
-        self.status.record(&format!("{}/{}", self.terms.table, self.terms.action), error);
+        self.status.record(&self.subject(), error);
     }
 
     fn count_failed(&self, rows: u64, last_id: u64) {
@@ -151,8 +153,10 @@ impl Subscription {
 
     /// From now on rows wait for no batch.
     fn hurry(&self) {
-        self.progress().is_hurried = true;
-        self.lane.wake(self.id, 0..0);
+        let was_hurried = std::mem::replace(&mut self.progress().is_hurried, true);
+        if !was_hurried {
+            self.lane.wake(self.id, 0..0);
+        }
     }
 
     /// Lets no further message start, and releases the stream's writers.
@@ -180,20 +184,15 @@ impl Subscription {
     }
 }
 
-/// Gives subscriptions a while to hand over all rows, however few. A stream that is not persisted has no other copy.
-pub(crate) fn drain(subscriptions: &[Arc<Subscription>]) {
+/// Has subscriptions hand over all rows, however few: a stream that is not persisted has no other copy. Returns their
+/// progress, for [`Streams::await_rest`].
+pub(crate) fn drain(subscriptions: &[Arc<Subscription>]) -> Option<u64> {
     subscriptions.iter().for_each(|subscription| subscription.hurry());
-    // A handler may write to a stream that has been looked at, so nothing may have moved since the last look.
-    let look = || subscriptions.iter().map(|one| (one.depth() == 0).then(|| one.progress().handled)).collect();
-    let (started, mut last) = (Instant::now(), None);
-    while started.elapsed() < DRAIN_WAIT && !cancel::is_cancelled() {
-        let now: Option<Vec<u64>> = look();
-        if now.is_some() && now == last {
-            break;
-        }
-        last = now;
-        std::thread::sleep(Duration::from_millis(2));
-    }
+    let is_done = |one: &Subscription| {
+        let deferred = one.feed.stream().and_then(|stream| stream.journal()?.queue());
+        deferred.is_none_or(|(bytes, _)| bytes == 0) && one.depth() == 0
+    };
+    subscriptions.iter().map(|one| is_done(one).then(|| one.progress().handled)).sum()
 }
 
 pub(crate) fn end_all(subscriptions: &[Arc<Subscription>]) {
@@ -201,6 +200,7 @@ pub(crate) fn end_all(subscriptions: &[Arc<Subscription>]) {
     let started = Instant::now();
     subscriptions.iter().for_each(|subscription| subscription.join(END_WAIT.saturating_sub(started.elapsed())));
     for subscription in subscriptions.iter().filter(|subscription| subscription.depth() > 0) {
-        subscription.record(&format!("it was ended with {} rows not handled", subscription.depth()));
+        let loss = format!("it was ended with {} rows not handled", subscription.depth());
+        subscription.status.record_last(&subscription.subject(), &loss);
     }
 }

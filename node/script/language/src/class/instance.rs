@@ -134,12 +134,19 @@ impl Instance {
     }
 
     /// Empties the attributes that would keep the instance alive for ever: functions, which may be its own methods,
-    /// and instances that hold it in turn.
+    /// instances that hold it in turn, and tuples and dictionaries of those.
     pub fn untie(&self) {
         let is_this = |value: &Value| value.as_object().is_some_and(|other| std::ptr::eq(self, other));
-        for (position, value) in self.values().iter().enumerate() {
+        let ties = |value: &Value| {
             let holds_this = value.as_object::<Self>().is_some_and(|other| other.values().iter().any(is_this));
-            if holds_this || matches!(value, Value::Function(_)) {
+            holds_this || matches!(value, Value::Function(_))
+        };
+        for (position, value) in self.values().iter().enumerate() {
+            let items = match value {
+                Value::Dict(dict) if dict.value_type() == Type::Any => dict.values().into(),
+                other => other.clone(),
+            };
+            if items.as_tuple().map_or_else(|| ties(value), |items| items.iter().any(ties)) {
                 self.replace(position, Value::NULL);
             }
         }

@@ -23,8 +23,7 @@ impl Interpreter {
             return self.fill_slot(&target.name, Slot::Linked(link));
         }
         let value = match (self.value_of(&assignment.value)?, &assignment.value) {
-            // A dictionary or a tuple holds the table itself, as when it is made with one.
-            (table @ Value::Table(_), _) if assignment.targets.iter().all(|target| !target.path.is_empty()) => table,
+            (table @ Value::Table(_), _) if assignment.targets.iter().all(|target| self.holds_tables(target)) => table,
             // Assigning a variable copies it. What is shared between sessions stays one object.
             (value, Expr::Name(source))
                 if is_private(&value)
@@ -50,6 +49,13 @@ impl Interpreter {
             }
         }
         Ok(())
+    }
+
+    /// A dictionary or a tuple holds a table itself, as when it is made with one. So does an attribute of a built-in
+    /// class's heir, such as a monitor, which is given tables to write to.
+    fn holds_tables(&self, target: &Target) -> bool {
+        let is_heir = || self.instance().is_ok_and(|instance| !instance.class().builtin_methods.is_empty());
+        !target.path.is_empty() || (matches!(target.name.variable, Binding::Attribute(_)) && is_heir())
     }
 
     /// Makes a variable one that others can refer to, unless it is a constant.

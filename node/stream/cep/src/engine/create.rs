@@ -110,14 +110,16 @@ fn schema(call: &Call, clock: Clock) -> Result<Schema> {
     Ok(schema)
 }
 
-fn outboxes(call: &Call) -> Result<Vec<Outbox>> {
+fn outboxes(call: &mut Call) -> Result<Vec<Outbox>> {
     let at = call.at("outputTable");
-    let outputs = if call.given(at) { one_or_many(call.arg(at)) } else { &[] };
+    let outputs = if call.given(at) { one_or_many(call.arg(at)).to_vec() } else { Vec::new() };
+    let creator = Interpreter::of(call)?;
     let outbox = |output: &Value| {
         let serializer = if let Value::Table(table) = output { handle_of::<Serializer>(table) } else { None };
-        serializer
-            .map(Outbox::new)
-            .ok_or_else(|| invalid!("outputTable must be one or more of what streamEventSerializer returns"))
+        let serializer = serializer
+            .ok_or_else(|| invalid!("outputTable must be one or more of what streamEventSerializer returns"))?;
+        // The writer outlasts the engine's own stop, for what `onunload` emits.
+        Ok(Outbox::new(serializer, Worker::new(creator, &Streams::of(creator).new_stop())?))
     };
     outputs.iter().map(outbox).collect()
 }

@@ -11,6 +11,7 @@ use tickwell_stream_core::{Handle, handle_of};
 
 use super::{CepEngine, create};
 use crate::listener::condition::{self, Condition};
+use crate::monitor::Place;
 use crate::schema::TYPE_KEY;
 use crate::serializer::Serializer;
 use crate::sub_engine::SubEngine;
@@ -47,7 +48,9 @@ pub fn register(library: &mut Library) {
 pub fn engine_argument(call: &mut Call, at: usize) -> Result<Arc<CepEngine>> {
     let engine = handle_of::<CepEngine>(&tickwell_stream_core::engine_argument(call, at)?);
     let engine = engine.ok_or_else(|| call.wrong(at, "a CEP engine of this node"))?;
-    engine.check_open().map(|()| engine)
+    // While it is being dropped, its own monitors finish their work.
+    let is_own = Place::running().is_some_and(|place| Arc::ptr_eq(&place.sub_engine.engine, &engine));
+    if is_own { Ok(engine) } else { engine.check_open().map(|()| engine) }
 }
 
 fn sub_engine(call: &mut Call) -> Result<Arc<SubEngine>> {

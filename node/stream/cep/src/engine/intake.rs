@@ -164,7 +164,8 @@ impl CepEngine {
         } else if let Some(event) = event.as_object::<Instance>() {
             let mut is_taken = false;
             for sub_engine in self.all_sub_engines() {
-                is_taken |= sub_engine.receive(self.event(event.class(), &event.values())?, time)?;
+                let taken = self.event(event.class(), &event.values()).and_then(|copy| sub_engine.receive(copy, time));
+                is_taken |= taken.map_err(|error| if is_taken { lasting(error) } else { error })?;
             }
             let why =
                 format_args!("a {} has no dispatchKey, and there is no sub-engine to take it", event.class_name());
@@ -215,7 +216,10 @@ impl CepEngine {
 }
 
 /// Once some events are queued, the error must not make a writer send them all again.
+fn lasting(error: Error) -> Error {
+    if is_passing(&error) { invalid!("{error}") } else { error }
+}
+
 fn partial(error: Error, taken: usize, total: usize) -> Error {
-    let error = if taken > 0 && is_passing(&error) { invalid!("{error}") } else { error };
-    if taken == 0 { error } else { error.context(format_args!("after {taken} of {total} events")) }
+    if taken == 0 { error } else { lasting(error).context(format_args!("after {taken} of {total} events")) }
 }

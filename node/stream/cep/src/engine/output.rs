@@ -9,13 +9,12 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tickwell_script_language::Instance;
 use tickwell_script_value::source::Source;
 use tickwell_script_value::{Frame, Result, Scalar, Text, Value, bail, cancel, ensure, invalid};
-use tickwell_stream_core::{Gate, Handle, is_passing};
+use tickwell_stream_core::{Gate, Handle, Worker};
 
 use super::{CepEngine, Task};
 use crate::serializer::Serializer;
 use crate::sub_engine::CHECK_PERIOD;
 
-const RETRY_PERIOD: Duration = Duration::from_millis(200);
 /// How many events a caller may have yet to look at.
 const MAX_UNREAD: usize = 100_000;
 
@@ -23,7 +22,7 @@ pub struct Outbox {
     serializer: Arc<Serializer>,
     queue: Mutex<Queue>,
     /// Held while rows are written, so that they leave in order.
-    writing: Gate<()>,
+    writing: Gate<Worker>,
 }
 
 #[derive(Default)]
@@ -40,8 +39,8 @@ impl Queue {
 }
 
 impl Outbox {
-    pub fn new(serializer: Arc<Serializer>) -> Self {
-        Self { serializer, queue: Mutex::default(), writing: Gate::new(()) }
+    pub fn new(serializer: Arc<Serializer>, writer: Worker) -> Self {
+        Self { serializer, queue: Mutex::default(), writing: Gate::new(writer) }
     }
 
     pub fn len(&self) -> usize {
@@ -133,18 +132,18 @@ impl CepEngine {
     /// Writes what is queued, waiting out faults that may pass. Rows that are refused for good are counted.
     pub(super) fn flush(&self, at: usize) -> Result<()> {
         let Outbox { serializer, queue, writing } = &self.outboxes[at];
-        writing.enter(|()| {
+        writing.enter(|writer| {
             let mut held = queue.lock();
             let Some(rows) = held.rows.take() else { return Ok(()) };
             held.being_written = rows.rows();
             drop(held);
-            let mut written = serializer.append(rows.clone());
-            while let Some(error) = written.as_ref().err().filter(|error| is_passing(error) && !cancel::is_cancelled())
-            {
+            let flag = cancel::current();
+            let write = || cancel::scope(flag.clone(), || serializer.append(rows.clone()));
+            let written = writer.write_patiently(&write, &|error| {
                 self.record(error);
-                std::thread::sleep(RETRY_PERIOD);
-                written = serializer.append(rows.clone());
-            }
+                true
+            });
+            writer.take_warning().inspect(|warning| self.record(warning));
             queue.lock().being_written = 0;
             if let Err(error) = written {
                 self.count_dropped(rows.rows(), &error.context(format_args!("the output '{}'", serializer.name())));

@@ -52,11 +52,20 @@ impl Default for Pool {
     }
 }
 
+impl State {
+    fn is_working(&self) -> bool {
+        self.busy > 0 || !self.ready.is_empty()
+    }
+}
+
 impl Pool {
+    pub fn is_at_rest(&self) -> bool {
+        !self.state.lock().is_working()
+    }
+
     /// Waits until there is nothing to do, for a time.
     pub fn await_rest(&self, patience: Duration) {
-        let is_working = |state: &mut State| state.busy > 0 || !state.ready.is_empty();
-        self.is_resting.wait_while_for(&mut self.state.lock(), is_working, patience);
+        self.is_resting.wait_while_for(&mut self.state.lock(), |state| state.is_working(), patience);
     }
 
     /// Each thread ends after the task that it has.
@@ -130,7 +139,7 @@ impl CepEngine {
             if !state.is_dismissed {
                 state.ready.extend(unfinished);
             }
-            if state.busy == 0 && state.ready.is_empty() {
+            if !state.is_working() {
                 self.pool.is_resting.notify_all();
             }
         }
@@ -142,8 +151,7 @@ impl CepEngine {
         match &task {
             Task::Run(sub_engine) => sub_engine.run_slice(worker).then_some(task),
             Task::Flush(outbox) => {
-                let flushed = worker.run(|_| self.flush(*outbox)).err().map(|error| error.to_string());
-                flushed.or(worker.take_warning()).inspect(|error| self.record(error));
+                worker.run(|_| self.flush(*outbox)).unwrap_or_else(|error| self.record(&error));
                 self.outboxes[*outbox].stays_scheduled().then_some(task)
             }
         }

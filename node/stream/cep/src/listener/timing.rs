@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Local, Offset, TimeZone, Utc};
 use tickwell_script_value::temporal::{self, DAY_NS};
-use tickwell_script_value::{Call, Result, Scalar, Value, ensure, invalid, report};
+use tickwell_script_value::{Call, Result, Scalar, Type, Value, ensure, invalid, report};
 
 /// Nanoseconds since 1970: in UTC on system time, so that no timer moves with the summer time, and otherwise as the
 /// events have them.
@@ -34,6 +34,13 @@ impl Clock {
         utc.map_or(0, |utc| {
             Moment::from(Local.offset_from_utc_datetime(&utc.naive_utc()).fix().local_minus_utc()) * SECOND
         })
+    }
+
+    /// As [`Self::timestamp`], but with the nanoseconds that events had.
+    pub fn exact_time(self, moment: Option<Moment>) -> Scalar {
+        let finer = moment.filter(|moment| self == Self::Events && moment % MILLISECOND != 0);
+        let nanoseconds = finer.and_then(|moment| i64::try_from(moment).ok());
+        nanoseconds.map_or_else(|| self.timestamp(moment), |count| Scalar::Int(Type::NanoTimestamp, count))
     }
 
     /// As scripts see it.

@@ -1,7 +1,7 @@
 //! Writes a data view's changes to its output: each at once, or the last of each key at intervals.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
 use tickwell_script_value::memory::Charge;
@@ -12,6 +12,8 @@ use super::{DataView, Key};
 
 /// How long a view that is dropped may take over its last changes.
 const LAST_WRITE_TIME: Duration = Duration::from_secs(2);
+/// How long a change waits for an output that may recover, which is enough for a failover.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
@@ -25,16 +27,14 @@ pub struct Writer {
     /// For each key that has changed since the last write: what the output has yet to hear, and the row.
     held: IndexMap<Key, (Operation, Vec<Value>)>,
     charge: Charge,
-    /// For the keys of the view's items, whose columns count themselves.
-    index_charge: Charge,
     written_ms: i64,
     alarm: Option<Alarm>,
 }
 
 impl Writer {
     pub fn new(worker: Worker) -> Self {
-        let (held, charge, index_charge, alarm) = Default::default();
-        Self { worker, held, charge, index_charge, written_ms: now_ms(), alarm }
+        let (held, charge, alarm) = Default::default();
+        Self { worker, held, charge, written_ms: now_ms(), alarm }
     }
 
     fn hold(&mut self, key: Key, operation: Operation, row: Vec<Value>) {
@@ -51,7 +51,6 @@ impl Writer {
 
 impl DataView {
     pub(super) fn publish(&self, writer: &mut Writer, rows: &Frame, operations: &[Operation]) -> Result<()> {
-        writer.index_charge.set(self.index_bytes(self.items.rows()?));
         if self.throttle_ms.is_none() {
             let written = self.write(&mut writer.worker, rows, operations);
             return written
@@ -76,7 +75,10 @@ impl DataView {
             rows.take(&shown.map(|(row, _)| row).collect::<Vec<_>>())
         };
         if rows.rows() > 0 {
-            worker.run(|_| self.output.append(&rows))?;
+            // Changes that are held need not wait.
+            let started = Instant::now();
+            let is_patient = |_: &_| self.throttle_ms.is_none() && started.elapsed() < PATIENCE;
+            worker.write_patiently(&|| self.output.append(&rows), &is_patient)?;
             worker.take_warning().inspect(|warning| self.status.record(&self.name, warning));
         }
         Ok(())
@@ -132,7 +134,7 @@ impl DataView {
         let stop = self.stop.clone();
         let _limit = self.streams.alarm(now_ms() + LAST_WRITE_TIME.as_millis() as i64, move || stop.set());
         self.writer.enter_within(LAST_WRITE_TIME, |writer| {
-            (writer.alarm, writer.index_charge) = Default::default();
+            writer.alarm = None;
             self.write_held(writer).inspect_err(|error| self.status.record(&self.name, error))
         });
     }

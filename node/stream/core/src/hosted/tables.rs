@@ -90,6 +90,10 @@ impl Handle for Hosted {
         self.status.count()
     }
 
+    fn progress(&self) -> Option<u64> {
+        self.turns.enter_within(Duration::ZERO, |turns| turns.undelivered.is_none().then_some(turns.rows_taken))?
+    }
+
     fn close(&self) {
         self.stop.set();
         self.free_if_closed(CLOSE_WAIT);
