@@ -14,6 +14,7 @@ use tickwell_stream_core::Streams;
 use tickwell_stream_tables::{Appended, Directory, Feed, Follow, Follower, Hub, Journal, Outline, Stream};
 
 const LONG_WAIT: Duration = Duration::from_secs(60);
+const INT_BYTES: usize = size_of::<i32>();
 
 /// A session with the shared stream `feed` and the shared table `got`, each of one INT column.
 struct Node(Interpreter);
@@ -104,14 +105,13 @@ impl Journal for Store {
         self.faults.check().map(|()| frame(&self.rows.lock()[offsets.start as usize..offsets.end as usize]))
     }
 
-    fn append(&self, at: u64, rows: &Frame) -> Result<Appended> {
+    fn append(&self, next: &mut dyn FnMut() -> Result<(u64, Frame)>) -> Result<Appended> {
         self.appends.fetch_add(1, SeqCst);
         drop(self.door.lock());
         self.faults.check()?;
-        if at < self.span().end {
-            return Ok(Appended::Behind);
-        }
-        self.rows.lock().extend(numbers(rows));
+        let (at, rows) = next()?;
+        assert_eq!(at, self.span().end);
+        self.rows.lock().extend(numbers(&rows));
         Ok(Appended::Stored)
     }
 
@@ -155,7 +155,7 @@ impl Source for Store {
     }
 
     fn append(&self, rows: Frame) -> Result<usize> {
-        Journal::append(self, self.span().end, &rows).map(|_| rows.rows())
+        Journal::append(self, &mut || Ok((self.span().end, rows.clone()))).map(|_| rows.rows())
     }
 }
 
@@ -282,7 +282,7 @@ fn a_follower_holds_nothing_back_and_learns_what_is_gone() {
     let mut node = Node::new("streamTable(");
     node.run("enableTableCachePurge(feed, 10); setStreamTableFilterColumn(feed, `n); feed.tableInsert(0..9)");
     let (mut stalled, mut picky) = (node.follow(0, "NULL"), node.follow(-3, "[2, 7, 8]"));
-    let batch = picky.next(100, 8 * size_of::<i32>(), LONG_WAIT).unwrap().unwrap();
+    let batch = picky.next(100, 8 * INT_BYTES, LONG_WAIT).unwrap().unwrap();
     assert_eq!((batch.offsets(), batch.scanned), (vec![2, 7], 0..8));
     assert_eq!(node.run("getStreamingStat().pubConns.values()"), r#"(["peer"],[],[10],["feed"])"#);
     node.run("feed.tableInsert(10..2000009); feed.tableInsert(0)");

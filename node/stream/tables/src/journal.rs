@@ -13,9 +13,6 @@ pub enum Appended {
     Stored,
     /// A client sent this write again, and nothing was stored.
     Repeated,
-    /// Nothing was stored, since the journal ends past that offset, as its span now shows. The stream takes in the
-    /// rows that it lacks, and tries again.
-    Behind,
 }
 
 pub trait Journal: Any + Send + Sync {
@@ -25,8 +22,9 @@ pub trait Journal: Any + Send + Sync {
     /// Exactly these rows, with the stream's columns. Any thread may call it at any time.
     fn read(&self, offsets: Range<u64>) -> Result<Frame>;
 
-    /// Stores rows durably, if the journal ends at `at`. A stream makes one such call at a time.
-    fn append(&self, at: u64, rows: &Frame) -> Result<Appended>;
+    /// Keeps all other writers out, brings the span up to date, and durably stores the rows that `next` then gives with
+    /// their first offset. So another node that keeps writing cannot starve this one. A stream makes one call at a time.
+    fn append(&self, next: &mut dyn FnMut() -> Result<(u64, Frame)>) -> Result<Appended>;
 
     /// Whether this thread's write has an idempotency key. Such a write is stored alone, and by its own thread. Others
     /// that wait together are stored by one of their threads, in one call.

@@ -1,6 +1,6 @@
 //! A persisted stream while it is open on this node: the [`Journal`] of its table in memory.
 //!
-//! An append holds the stored table, and is made only if that ends where the stream does. So whatever became of an
+//! An append holds the stored table, and the stream first takes in any rows that it lacks. So whatever became of an
 //! earlier write, and whoever else believes that it owns the stream, an offset never gets a second row.
 
 use std::any::Any;
@@ -157,21 +157,22 @@ impl Journal for OpenStream {
         if offsets.is_empty() { Ok(layout) } else { self.stored.read(&layout, offsets) }
     }
 
-    fn append(&self, at: u64, rows: &Frame) -> Result<Appended> {
-        let batch = Stored::batch(at, rows)?;
+    fn append(&self, next: &mut dyn FnMut() -> Result<(u64, Frame)>) -> Result<Appended> {
         let mut write = self.stored.hold()?;
         self.check_open()?;
         // Alone, nothing else moves the end.
         if self.is_clustered || self.is_in_doubt.load(SeqCst) {
             self.refresh()?;
         }
-        match self.span().end {
-            end if end > at => return Ok(Appended::Behind),
-            end if end < at => return Err(Error::internal(format!("the stream is at {at}, and its journal at {end}"))),
-            _ => {}
+        let ((at, rows), end) = (next()?, self.span().end);
+        if at != end {
+            return Err(Error::internal(format!("the stream is at {at}, and its journal at {end}")));
+        }
+        if rows.rows() == 0 {
+            return Ok(Appended::Stored);
         }
         self.next_write_key().into_iter().try_for_each(|key| write.set_key(key))?;
-        write.insert(batch)?;
+        write.insert(Stored::batch(at, &rows)?)?;
         // A commit is short, and giving it up would only hide its outcome.
         let written = cancel::scope(None, || write.commit()).inspect_err(|_| self.is_in_doubt.store(true, SeqCst))?;
         if written.is_repeat {

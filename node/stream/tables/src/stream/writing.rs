@@ -8,9 +8,6 @@ use tickwell_script_value::{Error, Frame, Result, Scalar, Type, Vector, cancel, 
 use super::{Cache, Stream};
 use crate::{Appended, CHECK_PERIOD, Journal};
 
-/// How often a write may find that another node has written first.
-const MAX_ATTEMPTS: usize = 64;
-
 /// One writer at a time changes a stream. Readers never take a turn.
 #[derive(Default)]
 pub(super) struct Turns {
@@ -130,21 +127,21 @@ impl Stream {
     fn commit(&self, turn: &Turn, journal: Option<&dyn Journal>, rows: &Frame) -> Result<Option<Vec<u32>>> {
         let table = self.table.published();
         let rows = table.conform(rows)?;
-        for _ in 0..MAX_ATTEMPTS {
+        let (mut allowed, mut end, mut new) = (None, 0, rows.clone());
+        let mut choose = || {
             journal.map_or(Ok(()), |journal| self.take_in(turn, journal, usize::MAX))?;
-            let (allowed, end) = (table.allowed(&rows)?, self.in_memory().end);
-            let new = allowed.as_ref().map_or_else(|| rows.clone(), |allowed| rows.take(allowed));
-            let Some(journal) = journal.filter(|_| new.rows() > 0) else {
-                return table.extend(&new).map(|()| self.publish(turn, end)).map(|()| allowed);
-            };
-            match journal.append(end, &new)? {
+            (allowed, end) = (table.allowed(&rows)?, self.in_memory().end);
+            allowed.iter().for_each(|allowed| new = rows.take(allowed));
+            Ok((end, new.clone()))
+        };
+        match journal {
+            None => choose().and_then(|(end, new)| table.extend(&new).map(|()| self.publish(turn, end)))?,
+            Some(journal) => match journal.append(&mut choose)? {
                 Appended::Stored => self.add_stored(turn, end, &new),
                 Appended::Repeated => self.take_in(turn, journal, usize::MAX)?,
-                Appended::Behind => continue,
-            }
-            return Ok(allowed);
+            },
         }
-        Err(Error::unavailable("another node keeps writing to the stream table"))
+        Ok(allowed)
     }
 
     /// Rows that the journal has must get their offsets, even if memory cannot hold them.
