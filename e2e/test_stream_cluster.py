@@ -3,6 +3,7 @@
 import json
 import re
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pyarrow.flight import FlightCallOptions, Ticket
@@ -11,6 +12,7 @@ from cluster import Cluster, eventually
 from cluster_checks import QUICK, wait_until_expelled
 from harness import SqlError, wait_until
 from stores import Folder
+from subscribers import EventStream
 
 COLUMNS = "1:0, `site`n, [SYMBOL, LONG]"
 
@@ -159,7 +161,8 @@ def test_engines_take_rows_and_events_through_other_nodes(nodes):
     )
     run(other, "running = getStreamEngine(`running)")
     add(other, "running", 1, 4)
-    assert numbers(holder, "totals") == [1, 2, 4, 6]
+    run(other, "appendMsg(running, table(`a`b as site, 5 6 as n), 41)")
+    assert numbers(holder, "totals") == [1, 2, 4, 6, 9, 12]
     run(
         other,
         "getRightStream(`paired).tableInsert(`a, 70); appendForJoin(`paired, true, table([`a] as site, [8] as n))",
@@ -173,6 +176,36 @@ def test_engines_take_rows_and_events_through_other_nodes(nodes):
     fails(holder, "getStreamEngine(`running)", "no engine 'running'")
     run(holder, "createReactiveStateEngine(`running, <n>, shape, totals, `site)")
     fails(other, "running.tableInsert(`a, 1)", "dropped, or replaced")
+
+
+def test_a_set_up_script_runs_again_through_any_node(nodes):
+    owner, second, third = nodes["data1"], nodes["data2"], nodes.compute
+    new = f"streamTable({COLUMNS})"
+    run(owner, f"first = {new}; enableTableShareAndPersistence(first, `again)")
+    add(owner, "first", 1, 1)
+    fails(second, "enableTableShareAndPersistence(streamTable(1:0, [`n], [INT]), `again)", "persisted with the columns")
+    fails(second, f"enableTableShareAndPersistence(keyedStreamTable(`n, {COLUMNS}), `again)", "no key")
+    run(second, f"t = {new}; early = createReactiveStateEngine(`early, <n>, table({COLUMNS}), t, `site)")
+    run(second, "setStreamTableFilterColumn(t, `site)")
+    for minutes in (50, 60):
+        run(second, f"enableTableShareAndPersistence(t, `again, retentionMinutes={minutes})")
+        assert run(owner, "getPersistenceMeta(first).retentionMinutes") == str(minutes)
+    add(second, "t", 2, 2)
+    run(second, "early.tableInsert(`a, 3)")
+    run(third, f"def setUp() {{ own = {new}; enableTableShareAndPersistence(own, `again); own.tableInsert(`a, 4) }}")
+    run(third, f"setUp(); share {new} as again; go; enableTablePersistence(again); again.tableInsert(`a, 5)")
+    add(owner, "first", 6, 6)
+    assert numbers(second, "t") == numbers(third, "again") == numbers(owner, "first") == [1, 2, 3, 4, 5, 6]
+    assert run(third, "getStreamTableFilterColumn(again)") == "site"
+    run(third, "clearTablePersistence(again); dropStreamTable(`again)")
+
+
+def test_nodes_that_create_a_stream_at_once_get_the_same(nodes):
+    script = f"t = streamTable({COLUMNS}); enableTableShareAndPersistence(t, `raced); t.tableInsert(`a, 1)"
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda node: run(node, script), [*nodes.data, nodes.compute]))
+    assert [numbers(node, "t") for node in [*nodes.data, nodes.compute]] == [[1, 1, 1]] * 3
+    run(nodes.compute, "dropStreamTable(`raced)")
 
 
 class Writer(threading.Thread):
@@ -206,17 +239,27 @@ class Writer(threading.Thread):
         return self.acknowledged
 
 
+FEED_UNTIL_REFUSED = """
+def feed(mutable stream) {
+    count = 0
+    try { do { stream.tableInsert(`old, count); count += 1; sleep(2) } while (true) } catch (moved) {}
+    return count
+}
+"""
+
+
 def test_a_paused_owner_is_replaced_and_stalls_nobody_else(nodes):
     paused, heir, other = nodes["data1"], nodes["data2"], nodes.compute
     run(paused, f"held = streamTable({COLUMNS}); enableTableShareAndPersistence(held, `slept)")
     run(paused, f"relay = createReactiveStateEngine(`relay, <n>, table({COLUMNS}), held, `site)")
     run(paused, f"share table({COLUMNS}) as kept; kept.tableInsert(`a, 9)")
     run(heir, f"share table({COLUMNS}) as apart")
-    fails(heir, f"enableTableShareAndPersistence(streamTable({COLUMNS}), `slept)", "open on data1")
     follow(paused, "slept", "atOwner")
     follow(other, "slept", "afar")
     run(other, "far = kept")
-    writer = Writer(other, "slept")
+    run(paused, f"enableTableShareAndPersistence(streamTable({COLUMNS}), `queued, asynWrite=true)")
+    run(paused, FEED_UNTIL_REFUSED + "feeding = submitJob(`feed, `feed, feed, queued)")
+    writer, rival = Writer(other, "slept"), Writer(other, "queued")
     writer.advance()
 
     paused.pause()
@@ -226,8 +269,13 @@ def test_a_paused_owner_is_replaced_and_stalls_nobody_else(nodes):
     wait_until_expelled(paused)
     last = writer.finish()
     assert has_open(heir, "slept")
+    rival.advance()
 
     nodes.revive()
+    # The old owner's queue is stored, although the new owner never stops writing.
+    acknowledged = int(run(paused, "getJobReturn(feeding, true)"))
+    wait_for(paused, "queued where site = `old", range(acknowledged))
+    rival.finish()
     for script in ["held.tableInsert(`a, 0)", "select * from held"]:
         fails(paused, script, "has moved")
     add(paused, "slept", last + 1, last + 2)
@@ -247,6 +295,9 @@ def test_a_persisted_stream_outlives_its_owner(nodes):
     outside = other.flight().do_get(
         Ticket(json.dumps({"stream": "lasting", "offset": 0})), FlightCallOptions(timeout=120)
     )
+    events, client, handled = EventStream(other, "lasting", offset=0), other.dolphindb(), []
+    client.enableStreaming()
+    client.subscribe(*other.dolphindb_addr, lambda row: handled.append(row[1]), "lasting", "client", offset=0)
     writer = Writer(other, "lasting")
     writer.advance()
 
@@ -255,7 +306,12 @@ def test_a_persisted_stream_outlives_its_owner(nodes):
     while len(seen) < last:
         seen += outside.read_chunk().data["n"].to_pylist()
     outside.cancel()
-    assert seen == list(range(1, last + 1))
+    with events:
+        assert seen == [row["n"] for row in events.rows(last)] == list(range(1, last + 1))
+    wait_until(lambda: len(handled) >= last)
+    client.unsubscribe(*other.dolphindb_addr, "lasting", "client")
+    client.close()
+    assert handled == seen
     wait_for(other, "unbroken", range(1, last + 1))
     assert has_open(heir, "lasting")
     assert (

@@ -150,6 +150,10 @@ def test_enabling_again_keeps_one_stream(ddb):
         ddb.run(add("first", 5, 1))
     wait_until(lambda: list(ddb.run("followed.n")) == [0, 1, 2, 3])
     ddb.run(f"share {PLAIN} as twice; go; enableTablePersistence(twice);" + add("twice", 4, 1))
+    with pytest.raises(RuntimeError, match="taken this one's place"):
+        ddb.run(
+            f"unused = {PLAIN}; enableTableShareAndPersistence([unused][0], `twice);" + enable("twice", table="unused")
+        )
     assert list(ddb.run("twice.n")) == [0, 1, 2, 3, 4]
 
 
@@ -181,12 +185,58 @@ def test_what_cannot_be_persisted_is_refused(ddb_node, script, message):
     assert ddb_node.script("existsStreamTable(`other)")["text"] in ("0", "false")
 
 
-def test_rows_that_sql_removed_are_an_error_and_not_a_gap(make_node):
+def test_only_the_stream_changes_its_stored_rows(make_node):
     node = make_node().start()
-    node.script(enable("s") + add("s", 0, 9))
-    node.sql("DELETE FROM __streams.s WHERE n = 4")
-    with pytest.raises(SqlError, match="does not have one row for each offset from 0 to 8"):
-        node.restart().script(enable("s"))
+    node.script(enable("s") + add("s", 0, 3))
+    delivered(node.dolphindb().run, "s", 0, 3, ", persistOffset=true")
+    for statement in [
+        "INSERT INTO __streams.s SELECT * FROM __streams.s",
+        "UPDATE __STREAMS.S SET n = 0",
+        "DELETE FROM __streams.s WHERE n = 2",
+        "TRUNCATE TABLE __streams.s",
+        "TRUNCATE TABLE __streams.__offsets",
+        "ALTER TABLE __streams.s DROP COLUMN tag",
+        "ALTER TABLE __streams.s RENAME TO other",
+        "CREATE OR REPLACE TABLE __streams.s (n INT)",
+        "DROP TABLE __streams.s",
+        "DROP DATABASE __Streams CASCADE",
+    ]:
+        with pytest.raises(SqlError, match="only be read.*dropStreamTable"):
+            node.sql(statement)
+    for script in [
+        "t.append!(select * from t)",
+        "update t set n = 0",
+        "delete from t",
+        "addColumn(t, `more, INT)",
+        "truncate(url, `s)",
+        "dropTable(database(url), `s)",
+        "dropDatabase(url)",
+    ]:
+        with pytest.raises(SqlError, match="only be read.*dropStreamTable"):
+            node.script(f"url = 'dfs://__streams'; t = loadTable(url, `s); {script}")
+    rows = node.arrow("SELECT * FROM __streams.s")
+    for mode in ["append", "replace"]:
+        with node.adbc() as link, link.cursor() as cursor, pytest.raises(Exception, match="only be read"):
+            cursor.adbc_ingest("s", rows, mode, db_schema_name="__streams")
+    node.sql("COMPACT TABLE __streams.s")
+    assert node.arrow("SELECT * FROM __streams.s") == rows
+    assert node.script("[getDFSDatabases(), getDFSTables()].flatten()")["text"] == '["dfs://public"]'
+    node.script("dropStreamTable(`s)")
+    node.sql("DROP DATABASE __streams CASCADE")
+
+
+def test_a_users_database_of_the_same_name_stays_the_users(make_node):
+    node = make_node().start()
+    node.sql("CREATE DATABASE __Streams; CREATE TABLE __streams.mine (n INT)")
+    run = node.dolphindb().run
+    run(enable("s") + add("s", 0, 2) + "undef(`s, SHARED)")
+    assert list(run("getStreamTables().name")) == ["s"]
+    assert not run("existsStreamTable(`mine)")
+    with pytest.raises(RuntimeError, match="already has a table"):
+        run(enable("mine"))
+    run(f"share {PLAIN} as mine; dropStreamTable(`mine, true)")
+    assert "dfs://__Streams/mine" in run("getDFSTables()")
+    assert node.sql("INSERT INTO __streams.mine VALUES (7); SELECT n FROM __streams.mine") == [{"n": 7}]
 
 
 class Denying(Relay):

@@ -14,7 +14,7 @@ import pytest
 
 from harness import REPOSITORY, Node, SqlError, wait_until
 
-STORE = REPOSITORY / "node/storage/tests/stored/3-streams"
+STORE = REPOSITORY / "node/storage/tests/stored/4-streams"
 
 FILL = """
 enableTableShareAndPersistence(latestKeyedStreamTable(`id, `at, 1:0, `id`at`bid, [SYMBOL, DATETIME, DOUBLE[]]), `quotes,
@@ -47,6 +47,18 @@ def test_the_first_store_with_streams_reads_the_same(make_node, tmp_path):
     run("share table(1:0, `n`seen, [INT, TIMESTAMP]) as got; go; counts.append!(table([8] as n))")
     run("subscribeTable(, `counts, `reader, -2, got, persistOffset=true)")
     wait_until(lambda: list(run("exec n from got where isValid(seen)")) == [7, 8])
+
+
+def test_only_a_persisted_stream_keeps_earlier_releases_out(make_node):
+    node = make_node().start()
+
+    def version():
+        return max((node.data_dir / "catalog").iterdir()).read_bytes().split()[1]
+
+    node.script("database('dfs://plain', VALUE, 1..2)")
+    assert version() == b"3"
+    node.script(FILL)
+    assert version() == b"4"
 
 
 def test_a_newer_definition_is_refused_and_left_alone(make_node, tmp_path):

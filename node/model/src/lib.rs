@@ -9,6 +9,7 @@ mod options;
 mod partition;
 mod schema;
 mod scheme;
+pub mod streams;
 mod time_range;
 mod time_text;
 pub mod types;

@@ -39,6 +39,8 @@ pub struct Session {
     pub tuned: bool,
     /// Whether `COPY` may read and write the node's files.
     pub file_access: bool,
+    /// Whether it works for persisted streams, and so may change their tables.
+    pub is_journal: bool,
 }
 
 impl Default for Session {
@@ -50,6 +52,7 @@ impl Default for Session {
             timeout: None,
             tuned: true,
             file_access: true,
+            is_journal: false,
         }
     }
 }

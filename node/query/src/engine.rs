@@ -7,8 +7,8 @@ use arrow::array::RecordBatch;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use tickwell_formats::{ImportOptions, ImportSource};
-use tickwell_model::{Error, Result, TableName};
-use tickwell_storage::Engine;
+use tickwell_model::{Error, Result, TableName, streams};
+use tickwell_storage::{Engine, Table};
 use tonic::body::Body;
 
 use crate::distributed::{Coordinator, Worker};
@@ -107,6 +107,16 @@ impl QueryEngine {
             context.import(table, sources, options, progress).await
         };
         contain(import).boxed()
+    }
+
+    /// Finds a table whose rows or definition are about to be changed.
+    pub fn table_to_change(&self, session: &Session, name: &TableName) -> Result<Arc<Table>> {
+        crate::system::check_writable(&name.database)?;
+        let table = self.storage.table(name)?;
+        if !session.is_journal {
+            streams::check_changeable(&table.name(), &table.schema())?;
+        }
+        Ok(table)
     }
 
     /// Answers another node's call to run part of a query. The caller has authenticated it.

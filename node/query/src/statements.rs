@@ -80,7 +80,11 @@ impl Context<'_> {
         Planner { engine: self.engine, session: self.session, now: self.running.started(), parameters }
     }
 
-    /// A table that is about to be changed.
+    fn table_to_change(&self, name: &TableName) -> Result<Arc<Table>> {
+        self.engine.table_to_change(self.session, name)
+    }
+
+    /// A stored table, as opposed to one of the node's own.
     fn table(&self, name: &TableName) -> Result<Arc<Table>> {
         system::check_writable(&name.database)?;
         self.engine.storage.table(name)

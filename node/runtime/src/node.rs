@@ -102,6 +102,8 @@ impl Node {
 
     /// Cancels what still runs, flushes, releases the data folder, and leaves the cluster.
     pub async fn close(&self) -> Result<()> {
+        // A job that goes on writing would keep its stream's subscribers from ever being done.
+        self.scripts.cancel_all();
         self.scripts.stop_streams().await;
         self.cancel_all();
         let closed = self.storage.close().await;
@@ -211,6 +213,10 @@ impl Node {
 
     pub fn table(&self, name: &TableName) -> Result<TableInfo> {
         Ok(TableInfo::of(&self.storage.table(name)?))
+    }
+
+    pub(crate) fn table_to_change(&self, session: &Session, name: &TableName) -> Result<Arc<Table>> {
+        self.queries.table_to_change(session, name)
     }
 
     pub fn memory(&self) -> &Arc<MemoryBudget> {

@@ -77,7 +77,8 @@ fn wait<T>(runtime: &Handle, work: impl Future<Output = Result<T>>) -> Result<T>
 }
 
 fn session(access: &Access) -> Session {
-    Session { user: access.user.clone(), protocol: access.protocol, file_access: false, ..Session::default() }
+    let Access { user, protocol, is_journal } = access.clone();
+    Session { user, protocol, is_journal, file_access: false, ..Session::default() }
 }
 
 impl Host for ScriptHost {
@@ -120,9 +121,9 @@ impl Host for ScriptHost {
         self.ingest(access, request, rows).map(drop)
     }
 
-    fn alter_table(&self, name: &TableName, alterations: Vec<Alteration>) -> Result<()> {
+    fn alter_table(&self, access: &Access, name: &TableName, alterations: Vec<Alteration>) -> Result<()> {
         let node = self.serving()?;
-        self.wait(node.storage().alter_table(&*node.storage().table(name)?, alterations))
+        self.wait(node.storage().alter_table(&*node.table_to_change(&session(access), name)?, alterations))
     }
 
     fn execute(&self, access: &Access, sql: &str, parameters: Option<RecordBatch>) -> Result<Batches> {

@@ -13,6 +13,8 @@ pub use tickwell_script_value::cancel::check as check_cancelled;
 pub struct Access {
     pub user: String,
     pub protocol: &'static str,
+    /// Whether it works for persisted streams, and so may change their tables.
+    pub is_journal: bool,
 }
 
 /// Dropping it cancels the query.
@@ -84,7 +86,7 @@ pub trait Host: Send + Sync {
         replacing_with: Option<RecordBatch>,
     ) -> Result<()>;
 
-    fn alter_table(&self, name: &TableName, alterations: Vec<Alteration>) -> Result<()>;
+    fn alter_table(&self, access: &Access, name: &TableName, alterations: Vec<Alteration>) -> Result<()>;
 
     /// Runs native SQL, with one row of `parameters`.
     fn execute(&self, access: &Access, sql: &str, parameters: Option<RecordBatch>) -> Result<Batches>;

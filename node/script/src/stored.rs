@@ -65,7 +65,7 @@ impl Connection {
 }
 
 pub(crate) fn access(caller: &Caller) -> Access {
-    Access { user: caller.user(), protocol: caller.protocol() }
+    Access { user: caller.user(), protocol: caller.protocol(), is_journal: false }
 }
 
 fn write_key(table: &TableName) -> Option<String> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tickwell_model::{DEFAULT_DATABASE, DatabaseOptions, Result, TableName, TableSchema};
+use tickwell_model::{DEFAULT_DATABASE, DatabaseOptions, Result, TableName, TableSchema, streams};
 
 use crate::cluster::Admission;
 use crate::envelope::{Format, corrupt};
@@ -84,7 +84,7 @@ impl Default for Catalog {
 
 impl Journaled for Catalog {
     type Edit = Vec<Change>;
-    const FORMAT: Format = Format { kind: "catalog", version: 3 };
+    const FORMAT: Format = Format { kind: "catalog", version: 4 };
 
     fn apply(&mut self, changes: &Vec<Change>) {
         for change in changes {
@@ -107,8 +107,11 @@ impl Journaled for Catalog {
         }
     }
 
-    /// Version 3 added what scripts store.
+    /// Version 3 added what scripts store. Version 4 added streams' tables, whose floor earlier releases would ignore.
     fn version(&self) -> u32 {
+        if self.tables.iter().any(|table| streams::id_of(&table.schema).is_some()) {
+            return 4;
+        }
         let has_layouts = self.tables.iter().any(|table| table.schema.layout().is_some());
         if has_layouts || !self.options.is_empty() || !self.definitions.is_empty() { 3 } else { 2 }
     }

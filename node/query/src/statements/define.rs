@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::DataType;
-use tickwell_model::{Alteration, ColumnSpec, Error, ErrorKind, Result, TableName, TableSchema, coerce, types};
+use tickwell_model::{
+    Alteration, ColumnSpec, Error, ErrorKind, Result, TableName, TableSchema, coerce, names, streams, types,
+};
 use tickwell_storage::Table;
 
 use super::sink::{ColumnDefault, Sink, named_as};
@@ -28,6 +30,7 @@ impl Context<'_> {
             }
             Definition::DropDatabase { name, if_exists, cascade } => {
                 system::check_writable(&name)?;
+                self.check_no_streams(&name)?;
                 tolerate(storage.drop_database(&name, cascade).await, if_exists, ErrorKind::NotFound)?;
             }
             Definition::CreateTable(create) => {
@@ -46,25 +49,27 @@ impl Context<'_> {
                 }
             }
             Definition::AlterTable { table, if_exists, changes, warnings } => {
-                if let Some(table) = tolerate(self.table(&table), if_exists, ErrorKind::NotFound)? {
+                if let Some(table) = tolerate(self.table_to_change(&table), if_exists, ErrorKind::NotFound)? {
                     self.alter_table(&table, &changes).await?;
                     return Ok(Reply::affected(0).with_warnings(warnings));
                 }
             }
             Definition::RenameTable { table, if_exists, database, to } => {
-                if let Some(table) = tolerate(self.table(&table), if_exists, ErrorKind::NotFound)? {
+                if let Some(table) = tolerate(self.table_to_change(&table), if_exists, ErrorKind::NotFound)? {
                     let to = TableName::new(database.unwrap_or_else(|| table.name().database), to);
                     system::check_writable(&to.database)?;
                     storage.rename_table(&table, to).await?;
                 }
             }
             Definition::DropTables { tables, if_exists } => {
-                for table in self.tables(&tables, if_exists)? {
+                for table in look_up(&tables, if_exists, |name| self.table_to_change(name))? {
                     tolerate(storage.drop_table(&table).await, if_exists, ErrorKind::NotFound)?;
                 }
             }
             Definition::Maintain(maintenance, tables) => {
-                for table in self.tables(&tables, false)? {
+                let find =
+                    if matches!(maintenance, Maintenance::Truncate) { Self::table_to_change } else { Self::table };
+                for table in look_up(&tables, false, |name| find(self, name))? {
                     match maintenance {
                         Maintenance::Truncate => table.truncate().await?,
                         Maintenance::Flush => table.flush().await?,
@@ -76,13 +81,13 @@ impl Context<'_> {
         Ok(Reply::affected(0))
     }
 
-    /// All are looked up before any is touched, so that a misspelt name changes nothing.
-    fn tables(&self, names: &[TableName], if_exists: bool) -> Result<Vec<Arc<Table>>> {
-        let found = names.iter().map(|name| tolerate(self.table(name), if_exists, ErrorKind::NotFound));
-        let mut tables: Vec<_> = found.filter_map(Result::transpose).collect::<Result<_>>()?;
-        tables.sort_by_key(|table| table.id());
-        tables.dedup_by_key(|table| table.id());
-        Ok(tables)
+    /// The table of saved offsets may go with its database, once no stream is left.
+    fn check_no_streams(&self, database: &str) -> Result<()> {
+        let holds_stream = |table: &Arc<Table>| {
+            names::same_ignoring_case(&table.name().database, database) && streams::id_of(&table.schema()).is_some()
+        };
+        let held = self.engine.storage.tables().into_iter().find(holds_stream);
+        held.map_or(Ok(()), |table| self.table_to_change(&table.name()).map(drop))
     }
 
     async fn create_table(&self, create: CreateTable<'_>, parameters: &Parameters) -> Result<Reply, Creation> {
@@ -91,6 +96,9 @@ impl Context<'_> {
         system::check_writable(&name.database)?;
         if let (Ok(existing), false) = (self.table(&name), or_replace) {
             return Err(Creation::Publishing(already_exists(&existing)));
+        }
+        if or_replace {
+            tolerate(self.table_to_change(&name), true, ErrorKind::NotFound)?;
         }
         let rows = query.map(|query| self.rows(query, parameters)).transpose()?;
         let (spec, warnings) = layout::table_spec(layout, rows.as_ref().map(|rows| rows.schema.as_ref()))?;
@@ -178,6 +186,19 @@ impl Context<'_> {
             ))),
         }
     }
+}
+
+/// All are looked up before any is touched, so that a misspelt name changes nothing.
+fn look_up(
+    names: &[TableName],
+    if_exists: bool,
+    find: impl Fn(&TableName) -> Result<Arc<Table>>,
+) -> Result<Vec<Arc<Table>>> {
+    let found = names.iter().map(|name| tolerate(find(name), if_exists, ErrorKind::NotFound));
+    let mut tables: Vec<_> = found.filter_map(Result::transpose).collect::<Result<_>>()?;
+    tables.sort_by_key(|table| table.id());
+    tables.dedup_by_key(|table| table.id());
+    Ok(tables)
 }
 
 /// The step at which creating a table failed.

@@ -12,7 +12,7 @@ use crate::syntax::{Insert, Rows};
 
 impl Context<'_> {
     pub(super) async fn insert(&self, insert: Insert<'_>, parameters: &Parameters) -> Result<Reply> {
-        let table = self.table(&insert.table)?;
+        let table = self.table_to_change(&insert.table)?;
         let schema = table.schema();
         let columns = named_columns(&schema, &insert.columns)?;
         let mut sink = Sink::new(self, &table, table.write(), self.idempotency_key.clone())?;

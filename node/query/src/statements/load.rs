@@ -36,7 +36,7 @@ impl Context<'_> {
     async fn store(&self, request: Ingest, batches: BatchStream) -> Result<Ingested> {
         let Ingest { table: name, if_exists, create, idempotency_key } = request;
         system::check_writable(&name.database)?;
-        let existing = tolerate(self.table(&name), create.is_some(), ErrorKind::NotFound)?;
+        let existing = tolerate(self.table_to_change(&name), create.is_some(), ErrorKind::NotFound)?;
         let spec = match (existing, if_exists, create) {
             (Some(table), IfExists::Fail, _) => return Err(already_exists(&table)),
             (Some(table), IfExists::Append, _) => return self.load(&table, batches, idempotency_key).await,
@@ -81,7 +81,7 @@ impl Context<'_> {
         system::check_writable(&table.database)?;
         self.engine.storage.resolve_database(&table.database)?;
         let _turn = self.turn_to_create(&table).await?;
-        let target = tolerate(self.table(&table), true, ErrorKind::NotFound)?.map(|table| table.schema());
+        let target = tolerate(self.table_to_change(&table), true, ErrorKind::NotFound)?.map(|table| table.schema());
         let creates = target.is_none();
         // The reading thread cannot be dropped with this future, so it is told to stop.
         let abandoned = CancellationToken::new();

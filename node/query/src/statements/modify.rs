@@ -23,7 +23,7 @@ use crate::syntax::{self, Modify, ParsedQuery, with_stack_for};
 
 impl Context<'_> {
     pub(super) async fn modify(&self, modify: &Modify, parameters: &Parameters) -> Result<Reply> {
-        let table = self.table(&modify.table)?;
+        let table = self.table_to_change(&modify.table)?;
         let (mut changed, mut reply) = (0, Reply::affected(0));
         for (run, values) in parameters.runs()?.iter().enumerate() {
             let key =

@@ -27,7 +27,7 @@ impl ExclusiveWrite {
         name: &TableName,
         key: Option<String>,
     ) -> Result<Self> {
-        let (table, operation) = (node.storage().table(name)?, Operation::on_table("modify", session, name));
+        let (table, operation) = (node.table_to_change(session, name)?, Operation::on_table("modify", session, name));
         let mut write = wait(runtime, operation.run(async { Ok(table.write_exclusive().await) }))?;
         key.into_iter().try_for_each(|key| write.idempotency_key(key))?;
         let rows_affected = node.metrics().rows_affected(session.protocol);

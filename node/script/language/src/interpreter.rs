@@ -21,7 +21,7 @@ use std::sync::atomic::AtomicBool;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use tickwell_script_value::{Call, Context, Error, Frame, Function, Result, Value, cancel, display, invalid};
+use tickwell_script_value::{Call, Context, Error, Frame, Function, Result, Table, Value, cancel, display, invalid};
 
 use self::execute::Flow;
 use self::failure::Failure;
@@ -178,6 +178,25 @@ impl Interpreter {
     /// In the order in which they were first assigned.
     pub fn variables(&self) -> Vec<(Arc<str>, Value)> {
         self.names.variables.iter().filter_map(|(name, slot)| Some((name.clone(), slot.get().ok()??))).collect()
+    }
+
+    /// Gives `new` to each variable that holds `old`, in the session and in the functions that are running.
+    pub fn replace_table(&mut self, old: &Table, new: &Table) -> Result<()> {
+        let replace = |value: &mut Value| {
+            if matches!(value, Value::Table(held) if held.same(old)) {
+                *value = new.clone().into();
+            }
+        };
+        for slot in self.slots.iter_mut().chain(self.names.variables.slots_mut()) {
+            match slot {
+                Slot::Own(value) => replace(value),
+                Slot::Linked(link) => {
+                    link.hold()?.try_borrow_mut().into_iter().for_each(|mut value| replace(&mut value))
+                }
+                Slot::Empty => {}
+            }
+        }
+        Ok(())
     }
 
     pub fn remove_variable(&mut self, name: &str) {

@@ -109,6 +109,10 @@ impl Variables {
         self.all.iter().map(|(name, variable)| (name, &variable.slot))
     }
 
+    pub fn slots_mut(&mut self) -> impl Iterator<Item = &mut Slot> {
+        self.all.values_mut().map(|variable| &mut variable.slot)
+    }
+
     pub fn remove(&mut self, name: &str) {
         if let Some(variable) = self.all.get_mut(name) {
             *variable = Variable::default();

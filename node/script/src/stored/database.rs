@@ -10,6 +10,7 @@ use tickwell_script_value::{
 
 use super::opened::sql_name;
 use super::{Connection, catalogs, describe, scheme};
+use crate::Host;
 use crate::streams::journal;
 
 const DFS: &str = "dfs://";
@@ -43,9 +44,11 @@ pub(super) fn is_local(name: &str) -> bool {
     name.starts_with(LOCAL)
 }
 
-/// Whether scripts list it among the `dfs://` databases.
-pub(super) fn is_listed(name: &str) -> bool {
-    !is_local(name) && name != journal::DATABASE
+/// The `dfs://` databases that users made.
+pub(super) fn listed_databases(host: &dyn Host) -> Result<Vec<String>> {
+    let (mut names, hidden) = (host.databases()?, journal::own_database(host)?);
+    names.retain(|name| !is_local(name) && Some(name) != hidden.as_ref());
+    Ok(names)
 }
 
 /// `None` for what does not exist.
@@ -116,8 +119,8 @@ pub(super) fn register(library: &mut Library) {
     // A database is stored as it is created.
     library.add("saveDatabase(dbHandle)", |call| Database::stored(call, 0).map(|_| Value::Nothing));
     library.add("getClusterDFSDatabases|getDFSDatabases([includeSysDb=true])", |call| {
-        let names = Connection::of(call)?.host.databases()?;
-        Ok(Vector::from_texts(names.iter().filter(|name| is_listed(name)).map(|name| url_of(name))).into())
+        let names = listed_databases(&*Connection::of(call)?.host)?;
+        Ok(Vector::from_texts(names.iter().map(|name| url_of(name))).into())
     });
     library.add("getAllDBs()", all_databases);
     library.add("setAtomicLevel(dbHandle, atomic)", |call| {
@@ -227,7 +230,7 @@ pub(super) fn tables_of(connection: &Connection, database: &str) -> Result<Vec<T
 fn all_databases(call: &mut Call) -> Result<Value> {
     let (host, mut fields) = (Connection::of(call)?.host, Vec::new());
     let tables = host.tables()?;
-    for name in host.databases()?.into_iter().filter(|name| is_listed(name)) {
+    for name in listed_databases(&*host)? {
         let own = tables.iter().filter(|table| table.database == name).zip(1..);
         let listed: String = own.map(|(table, number)| format!("{}:{number}:0; ", table.table)).collect();
         fields.push((format!("/{name}"), listed.trim_end().into()));

@@ -174,6 +174,6 @@ impl Source for StoredTable {
                 }
             })
         });
-        self.connection.host.alter_table(&self.name, stored.collect::<Result<_>>()?)
+        self.connection.host.alter_table(&self.connection.access(), &self.name, stored.collect::<Result<_>>()?)
     }
 }

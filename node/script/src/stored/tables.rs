@@ -9,7 +9,7 @@ use tickwell_script_value::source::{Filter, Scan, Source};
 use tickwell_script_value::{Call, Frame, Library, Result, Table, Value, Vector, ensure, invalid};
 
 use super::create::{Shape, table_spec};
-use super::database::{found, is_listed, is_local, name_of, tables_of, url_of};
+use super::database::{found, is_local, listed_databases, name_of, tables_of, url_of};
 use super::opened::{Opened, sql_name};
 use super::{Connection, Database, Domain, InMemory, StoredTable, partitions, write_key};
 use crate::arrow::to_batch;
@@ -37,14 +37,21 @@ pub(super) fn register(library: &mut Library) {
         let stored = StoredTable::of(&table).ok_or_else(|| call.wrong(0, "a stored table"))?;
         ensure!(value.len() <= MAX_COMMENT_BYTES, "a comment has at most {MAX_COMMENT_BYTES} bytes");
         let set = Alteration::SetOption { name: "comment".to_owned(), value };
-        stored.connection.host.alter_table(&stored.name, vec![set]).map(|()| Value::Nothing)
+        stored
+            .connection
+            .host
+            .alter_table(&stored.connection.access(), &stored.name, vec![set])
+            .map(|()| Value::Nothing)
     });
     library.add("getTables(dbHandle)", |call| {
         Ok(Vector::from_texts(listed(call)?.into_iter().map(|name| name.table)).into())
     });
     library.add("getDFSTablesByDatabase(directory)", |call| Ok(urls(&listed(call)?)));
     library.add("getClusterDFSTables|getDFSTables([includeSysTable=true])", |call| {
-        Ok(urls(&Connection::of(call)?.host.tables()?))
+        let host = Connection::of(call)?.host;
+        let (databases, mut tables) = (listed_databases(&*host)?, host.tables()?);
+        tables.retain(|table| databases.contains(&table.database));
+        Ok(urls(&tables))
     });
     library.add("listTables(dbUrl)", |call| {
         let names = Vector::from_texts(listed(call)?.into_iter().map(|name| name.table));
@@ -84,7 +91,7 @@ fn listed(call: &mut Call) -> Result<Vec<TableName>> {
 }
 
 fn urls(tables: &[TableName]) -> Value {
-    let shown = tables.iter().filter(|name| is_listed(&name.database));
+    let shown = tables.iter().filter(|name| !is_local(&name.database));
     Vector::from_texts(shown.map(|name| format!("{}/{}", url_of(&name.database), name.table))).into()
 }
 

@@ -12,18 +12,20 @@ mod stored;
 
 use std::sync::Arc;
 
+use tickwell_model::streams::{self, DATABASE};
+use tickwell_model::{DatabaseOptions, names};
 use tickwell_script_language::{Environment, Interpreter};
 use tickwell_script_value::{Result, Table};
 use tickwell_stream_tables::{Feed, Stream};
 
 use self::definition::Definition;
-pub(crate) use self::functions::register;
+pub(crate) use self::functions::{check_joinable, register};
 use self::open::OpenStream;
 use self::registry::Registry;
 use self::stored::Stored;
 use crate::Host;
+use crate::stored::found;
 
-pub(crate) const DATABASE: &str = "__streams";
 /// Starts the names that are not a user's: of the hidden columns, and of the table of saved offsets.
 const RESERVED: &str = "__";
 
@@ -46,7 +48,7 @@ pub(crate) fn catch_up(stream: &Stream) -> Result<()> {
 pub(crate) fn stream_id(host: &dyn Host, name: &str) -> Result<Option<String>> {
     let Some(schema) = Stored::schema(host, name)? else { return Ok(None) };
     let is_enabled = Definition::of(&schema, name)?.is_enabled;
-    Ok(stored::id_of(&schema).filter(|_| is_enabled).map(str::to_owned))
+    Ok(streams::id_of(&schema).filter(|_| is_enabled).map(str::to_owned))
 }
 
 /// The same of a stream that is open here.
@@ -54,8 +56,17 @@ pub(crate) fn id_of(stream: &Stream) -> Option<String> {
     OpenStream::of(stream).map(|open| open.stored.id.clone())
 }
 
+/// The streams' database, unless a user made it. One that a user makes has properties, or no options at all.
+pub(crate) fn own_database(host: &dyn Host) -> Result<Option<String>> {
+    let is_bare = |options: &DatabaseOptions| *options == DatabaseOptions::default();
+    Ok(found(host.database(DATABASE))?
+        .filter(|(_, options)| options.as_deref().is_some_and(is_bare))
+        .map(|(name, _)| name))
+}
+
 /// Of all streams that have stored rows, open or not.
 fn stored_names(host: &dyn Host) -> Result<Vec<String>> {
-    let names = host.tables()?.into_iter().filter(|name| name.database == DATABASE).map(|name| name.table);
-    Ok(names.filter(|name| !name.starts_with(RESERVED)).collect())
+    let tables = host.tables()?.into_iter().filter(|name| names::same_ignoring_case(&name.database, DATABASE));
+    let if_stream = |name: String| Ok(Stored::schema(host, &name)?.map(|_| name));
+    tables.filter_map(|name| if_stream(name.table).transpose()).collect()
 }

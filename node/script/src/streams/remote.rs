@@ -4,6 +4,7 @@
 //! stream can move. A name that this node lacks is looked up on the others, and gives a proxy.
 
 mod answer;
+mod enabling;
 mod feed;
 mod functions;
 mod link;

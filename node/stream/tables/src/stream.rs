@@ -162,6 +162,10 @@ impl Stream {
         Ok(())
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.shared.state.lock().is_closed
+    }
+
     /// Gives the stream up, as when another node has taken it over. Its readers go on with `successor`.
     pub fn close(&self, successor: Option<Arc<dyn Feed>>) {
         let (mut state, end) = (self.shared.state.lock(), self.in_memory().end);

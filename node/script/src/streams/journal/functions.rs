@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use tickwell_script_language::{Interpreter, is_plain_name};
-use tickwell_script_value::{Call, Dict, ErrorKind, Library, Result, Text, Value, Vector, ensure};
+use tickwell_script_value::{Call, Dict, Error, ErrorKind, Library, Result, Text, Value, Vector, ensure};
 use tickwell_stream_tables::{Age, Cache, Journal, Stream};
 
-use super::definition::{CacheAge, Options};
+use super::definition::{CacheAge, Definition, Options};
 use super::open::OpenStream;
-use super::registry::{Registry, not_persisted};
+use super::registry::{Registry, check_alike, check_unused, not_persisted};
 use super::stored::Stored;
 use super::{DATABASE, RESERVED, stored_names};
 use crate::Caller;
@@ -66,6 +66,18 @@ fn enable(call: &mut Call, name: &str) -> Result<Value> {
     let is_named = call.label(0).is_some();
     let enabled = registry.enable(Interpreter::of(call)?, name, (stream, is_named), options);
     enabled.map(|()| Value::Nothing).map_err(|error| error.context(format_args!("stream '{name}'")))
+}
+
+/// Checks a call that enables a stored stream as if it were to be opened here, and changes nothing.
+pub(crate) fn check_joinable(call: &mut Call, name: &str) -> Result<Stream> {
+    let (stream, caller) = (stream(call)?, Caller::of(call)?);
+    let given = Definition::new(&stream, options(call, &stream)?);
+    let check = || {
+        check_unused(&stream, name)?;
+        let schema = Stored::schema(&**caller.host(), name)?.ok_or_else(|| Error::not_found("it has been dropped"))?;
+        check_alike(&schema, name, &stream.table().layout()?, &given)
+    };
+    check().map(|()| stream).map_err(|error| error.context(format_args!("stream '{name}'")))
 }
 
 fn options(call: &Call, stream: &Stream) -> Result<Options> {

@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::DataType;
+use tickwell_model::streams::{DATABASE, SAVED_OFFSETS};
 use tickwell_model::{ColumnSpec, Duplicates, TableName, TableOptions, TableSpec};
 use tickwell_script_value::{Result, Type};
 
-use super::DATABASE;
 use super::stored::{Stored, create_table, numbered};
 use crate::arrow::from_arrow;
 use crate::stored::{found, sql_name};
 
 fn table() -> TableName {
-    TableName::new(DATABASE, "__offsets")
+    TableName::new(DATABASE, SAVED_OFFSETS)
 }
 
 fn text(text: &str) -> ArrayRef {

@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tickwell_model::TableSchema;
+use tickwell_model::streams::id_of;
 use tickwell_script_language::{Environment, Interpreter};
-use tickwell_script_value::{Error, Frame, Result, Table, Text, Vector, ensure};
+use tickwell_script_value::{Error, ErrorKind, Frame, Result, Table, Text, Vector, cancel, ensure};
 use tickwell_stream_core::{Gate, Stage, Stop};
 use tickwell_stream_tables::{Feed, Stream};
 
@@ -18,6 +19,8 @@ use crate::Caller;
 use crate::stored::{access, found};
 
 const UPKEEP_PERIOD: Duration = Duration::from_millis(250);
+/// How long a stream that is being closed waits for failing storage to take its queue.
+const CLOSING_PATIENCE: Duration = Duration::from_secs(20);
 
 pub(super) struct Registry {
     /// Held through each change, so that a name never has two journals.
@@ -66,19 +69,13 @@ impl Registry {
     ) -> Result<()> {
         let (caller, environment) = (Caller::behind(interpreter)?, interpreter.environment());
         self.changing.enter(|()| {
-            let other_name = OpenStream::of(&stream).map(|open| open.stored.name.table.clone());
-            if let Some(other) = other_name.filter(|other| other != name) {
-                return Err(Error::invalid(format!("the table is already persisted as '{other}'")));
-            }
-            ensure!(stream.journal().is_some() || stream.in_memory().end == 0, "the stream table must be empty");
+            check_unused(&stream, name)?;
             let (layout, given) = (stream.table().layout()?, Definition::new(&stream, options));
             let schema = Stored::find_or_create(&**caller.host(), &access(&caller), name, &layout, &given)?;
-            Definition::of(&schema, name)?.check_keys(&given)?;
-            check_columns(&stored::layout_of(&schema)?, &layout)?;
+            check_alike(&schema, name, &layout, &given)?;
             let is_in_use = |(open, held): &(Arc<OpenStream>, Stream)| {
                 let is_shared = held.is_shared_as(environment, name);
-                stored::id_of(&schema) == Some(&open.stored.id)
-                    && ((is_shared && !is_named) || held.id() == stream.id())
+                id_of(&schema) == Some(&open.stored.id) && ((is_shared && !is_named) || held.id() == stream.id())
             };
             let Some((open, held)) = self.persisted(name).filter(is_in_use) else {
                 return self.open(interpreter, name, &schema, &stream, given);
@@ -98,7 +95,7 @@ impl Registry {
         self.changing.enter(|()| {
             let Some(schema) = Stored::schema(&**caller.host(), name)? else { return Ok(None) };
             let definition = Definition::of(&schema, name)?;
-            match self.persisted(name).filter(|(open, _)| stored::id_of(&schema) == Some(&open.stored.id)) {
+            match self.persisted(name).filter(|(open, _)| id_of(&schema) == Some(&open.stored.id)) {
                 _ if !definition.is_enabled => Ok(None),
                 Some((_, held)) => {
                     interpreter.environment().share(name, held.table().clone().into())?;
@@ -140,6 +137,8 @@ impl Registry {
         let attached = attach();
         if let Some((_, former)) = former {
             former.close((attached.is_ok() && is_heir).then(|| stream.feed(environment, name)));
+            // After a failure, the next use of the name opens the stream anew.
+            unshare(environment, name, &former);
         }
         attached
     }
@@ -221,8 +220,18 @@ fn unshare(environment: &Environment, name: &str, stream: &Stream) {
     }
 }
 
+/// The queued rows were acknowledged, so neither a cancelled caller nor the failover that is under way gives them up.
 fn close_after_queue(open: &OpenStream) {
-    let (finished, lost, name) = (open.finish(), open.close(), &open.stored.name.table);
+    let started = Instant::now();
+    let finished = loop {
+        match cancel::scope(None, || open.finish()) {
+            Err(error) if error.kind() != ErrorKind::NotFound && started.elapsed() < CLOSING_PATIENCE => {
+                std::thread::sleep(UPKEEP_PERIOD);
+            }
+            finished => break finished,
+        }
+    };
+    let (lost, name) = (open.close(), &open.stored.name.table);
     if let Err(error) = finished {
         tracing::error!("'{name}' was closed, and {lost} rows of asynchronous writes are lost: {error}");
     }
@@ -250,12 +259,24 @@ fn keep_up(registry: &Weak<Registry>, stop: &Stop) {
     }
 }
 
-fn check_columns(stored: &Frame, given: &Frame) -> Result<()> {
+/// Fails unless a table is new, or is the persisted stream of that name.
+pub(super) fn check_unused(stream: &Stream, name: &str) -> Result<()> {
+    ensure!(!stream.is_closed(), "another table has taken this one's place; use the stream's name, or a new table");
+    if let Some(open) = OpenStream::of(stream) {
+        ensure!(open.stored.name.table == name, "the table is already persisted as '{}'", open.stored.name.table);
+    }
+    ensure!(stream.journal().is_some() || stream.in_memory().end == 0, "the stream table must be empty");
+    Ok(())
+}
+
+/// Fails unless a stored stream has these columns and keys.
+pub(super) fn check_alike(schema: &TableSchema, name: &str, layout: &Frame, given: &Definition) -> Result<()> {
+    Definition::of(schema, name)?.check_keys(given)?;
     let text = |layout: &Frame| {
         let column = |(name, column): (&Text, &Vector)| format!("{name} {}", column.declared());
         layout.iter().map(column).collect::<Vec<_>>().join(", ")
     };
-    let (stored, given) = (text(stored), text(given));
+    let (stored, given) = (text(&stored::layout_of(schema)?), text(layout));
     ensure!(stored == given, "it was persisted with the columns ({stored}), and this table has ({given})");
     Ok(())
 }

@@ -8,13 +8,14 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch};
 use arrow::datatypes::{Decimal128Type, Int64Type};
+use tickwell_model::streams::{DATABASE, ID_PROPERTY, id_of};
 use tickwell_model::{
     Alteration, DatabaseOptions, Duplicates, Layout, TableName, TableOptions, TableSchema, TableSpec,
 };
 use tickwell_script_value::{Error, ErrorKind, Frame, Result, Text, Type, Vector, ensure};
 
+use super::RESERVED;
 use super::definition::{self, Definition};
-use super::{DATABASE, RESERVED};
 use crate::arrow::{column_spec, from_arrow, script_type, to_arrow, to_batch};
 use crate::stored::{extend, found, listed, sql_name};
 use crate::{Access, Batches, Exclusive, Host};
@@ -22,17 +23,12 @@ use crate::{Access, Batches, Exclusive, Host};
 const OFFSET: &str = "__offset";
 const ARRIVED: &str = "__arrived";
 const HIDDEN: [(&str, Type); 2] = [(OFFSET, Type::Long), (ARRIVED, Type::Timestamp)];
-const ID_PROPERTY: &str = "streamId";
 
 pub(super) struct Stored {
     pub host: Arc<dyn Host>,
     pub access: Access,
     pub name: TableName,
     pub id: String,
-}
-
-pub(super) fn id_of(schema: &TableSchema) -> Option<&str> {
-    schema.layout()?.properties.get(ID_PROPERTY).map(String::as_str)
 }
 
 /// The stream's columns, with no rows.
@@ -85,10 +81,11 @@ impl Stored {
     /// Names of streams differ by their case, and those of tables do not.
     pub(super) fn schema(host: &dyn Host, name: &str) -> Result<Option<Arc<TableSchema>>> {
         let table = found(host.table(&TableName::new(DATABASE, name)))?;
-        Ok(table.filter(|(stored, _)| stored.table == name && !name.starts_with(RESERVED)).map(|(_, schema)| schema))
+        Ok(table.filter(|(stored, schema)| stored.table == name && id_of(schema).is_some()).map(|(_, schema)| schema))
     }
 
     pub(super) fn new(host: Arc<dyn Host>, access: Access, name: &str, schema: &TableSchema) -> Self {
+        let access = Access { is_journal: true, ..access };
         Self { host, access, name: TableName::new(DATABASE, name), id: id_of(schema).unwrap_or_default().to_owned() }
     }
 
@@ -113,8 +110,8 @@ impl Stored {
             options: TableOptions { layout: Some(order), ..TableOptions::new(Duplicates::All) },
         };
         create_table(host, access, &TableName::new(DATABASE, name), spec)?;
-        let clash = || Error::new(ErrorKind::AlreadyExists, "another persisted stream has that name, in another case");
-        Self::schema(host, name)?.ok_or_else(clash)
+        let clash = format!("{DATABASE} already has a table of that name, perhaps in another case");
+        Self::schema(host, name)?.ok_or(Error::new(ErrorKind::AlreadyExists, clash))
     }
 
     /// Fails if the table has been dropped, even if another has its name.
@@ -124,7 +121,7 @@ impl Stored {
     }
 
     fn alter(&self, alterations: Vec<Alteration>) -> Result<()> {
-        self.current().and_then(|_| self.host.alter_table(&self.name, alterations))
+        self.current().and_then(|_| self.host.alter_table(&self.access, &self.name, alterations))
     }
 
     pub(super) fn define(&self, definition: &Definition) -> Result<()> {
@@ -195,7 +192,7 @@ impl Stored {
         }
         ensure!(start >= floor, "offset {start} of '{name}' has expired; its stored rows start at {floor}");
         let message = format!("{} does not have one row for each offset from {start} to {}", self.name, end - 1);
-        Err(Error::new(ErrorKind::Corrupt, format!("{message}; was it changed with SQL?")))
+        Err(Error::new(ErrorKind::Corrupt, message))
     }
 
     /// Rows as they are stored from an offset on.

@@ -9,20 +9,23 @@ use tickwell_stream_core::{engine_argument, handle_of};
 use super::link::Link;
 use super::message::{Space, Step};
 use super::proxy::Proxy;
-use super::{lookup, owner};
+use super::{enabling, lookup, owner};
 use crate::Caller;
 use crate::streams::journal;
 
-type Inner<'a> = &'a dyn Fn(&mut Call) -> Result<Value>;
+pub(super) type Inner<'a> = &'a dyn Fn(&mut Call) -> Result<Value>;
 type Delivery = fn(&Link, &Step, &[Value]) -> Result<Value>;
 
 /// Those whose first argument is a stream or an engine.
-const FORWARDED: [(&str, Space, Delivery); 11] = [
+const FORWARDED: [(&str, Space, Delivery); 14] = [
     ("setStreamTableFilterColumn", Space::Tables, Link::ask),
     ("getStreamTableFilterColumn", Space::Tables, Link::ask),
+    ("setStreamTableTimestamp", Space::Tables, Link::ask),
     ("getStreamTableTimestamp", Space::Tables, Link::ask),
     ("getStreamTableCacheOffset", Space::Tables, Link::ask),
     ("getPersistenceMeta", Space::Tables, Link::ask),
+    ("disableTablePersistence", Space::Tables, Link::change),
+    ("clearTablePersistence", Space::Tables, Link::change),
     ("appendEvent", Space::Engines, Link::change),
     ("appendMsg", Space::Engines, Link::change),
     ("appendForJoin", Space::Engines, Link::change),
@@ -48,14 +51,7 @@ pub(crate) fn register(library: &mut Library) {
     }
     library.wrap("existsStreamTable", exists);
     library.wrap("dropStreamTable", drop_stream);
-    library.wrap("enableTableShareAndPersistence", |call, inner| {
-        let (caller, name) = (Caller::of(call)?, call.text(1)?);
-        owner::enable(&caller, &name, &mut || inner(call))
-    });
-    library.wrap("enableTablePersistence", |call, inner| match (Caller::of(call)?, call.table(0)?.name()) {
-        (_, name) if name.is_empty() => inner(call),
-        (caller, name) => owner::enable(&caller, &name, &mut || inner(call)),
-    });
+    enabling::register(library);
 }
 
 /// The first argument, if it is on another node.

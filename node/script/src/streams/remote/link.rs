@@ -4,18 +4,18 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tickwell_model::TableName;
+use tickwell_model::streams::DATABASE;
 use tickwell_script_value::{Error, ErrorKind, Frame, Result, Value, cancel, invalid};
 
 use super::message::{self, Identity, Space, Step, Target};
 use super::owner;
 use crate::spread::{Request, exchange};
 use crate::stored::Connection;
-use crate::streams::journal;
 use crate::{Caller, Peer};
 
 /// How long a request waits for a persisted stream to get a new owner.
-const PATIENCE: Duration = Duration::from_secs(20);
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
+pub(super) const PATIENCE: Duration = Duration::from_secs(20);
+pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 pub(super) struct Link {
     connection: Connection,
@@ -74,7 +74,7 @@ impl Link {
     pub fn send_rows(&self, rows: Frame) -> Result<usize> {
         // The caller's own key if it has one, so that its retries are stored once too.
         let key = self.is_persisted().then(|| {
-            let table = TableName::new(journal::DATABASE, &self.target.name);
+            let table = TableName::new(DATABASE, &self.target.name);
             let own = Caller::current().and_then(|caller| caller.write_key(&table));
             own.unwrap_or_else(|| format!("forwarded-{:032x}", rand::random::<u128>()))
         });

@@ -11,13 +11,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::{Error, ErrorKind, Result, Table, Value};
+use tickwell_script_value::{Error, ErrorKind, Result, Table};
 use tickwell_stream_core::Gate;
 use tickwell_stream_tables::Stream;
 
 use super::link::Link;
-use super::lookup::find_on;
-use super::message::{Space, Step};
+use super::message::Step;
 use crate::streams::journal;
 use crate::{Caller, Host, NodeKind, Peer, PeerRole};
 
@@ -99,30 +98,12 @@ pub(super) fn other_owner(host: &dyn Host, name: &str) -> Result<Option<Peer>> {
 
 /// Opens and shares a persisted stream, unless another member owns it.
 pub(super) fn open(interpreter: &mut Interpreter, name: &str) -> Result<Table> {
-    let moved = |owner: &Peer| Err(Error::unavailable(format!("the stream '{name}' has moved to {}", owner.name)));
-    let table = with_claim(&Caller::behind(interpreter)?, name, &moved, &mut || journal::reopen(interpreter, name))?;
+    let table = with_claim(&Caller::behind(interpreter)?, name, &mut || journal::reopen(interpreter, name))?;
     table.ok_or_else(|| Error::not_found(format!("the stream '{name}' has been dropped")))
 }
 
-/// Lets `persist` make a table of this node the persisted stream of that name, unless another node has that open.
-pub(super) fn enable(caller: &Arc<Caller>, name: &str, persist: &mut dyn FnMut() -> Result<Value>) -> Result<Value> {
-    let is_unused = |owner: &Peer| match find_on(caller, owner.clone(), Space::Tables, name)? {
-        Some(proxy) if proxy.link.is_persisted() => Err(Error::new(
-            ErrorKind::AlreadyExists,
-            format!("the persisted stream '{name}' is open on {}; any node can use it by its name", owner.name),
-        )),
-        _ => Ok(()),
-    };
-    with_claim(caller, name, &is_unused, persist)
-}
-
-/// Makes this node the owner, and then does `open`. `may_depose` is asked if the owner is another member.
-fn with_claim<T>(
-    caller: &Arc<Caller>,
-    name: &str,
-    may_depose: &dyn Fn(&Peer) -> Result<()>,
-    open: &mut dyn FnMut() -> Result<T>,
-) -> Result<T> {
+/// Makes this node the owner, and then does `open`.
+pub(super) fn with_claim<T>(caller: &Arc<Caller>, name: &str, open: &mut dyn FnMut() -> Result<T>) -> Result<T> {
     if caller.engine().system.kind() == NodeKind::Standalone {
         return open();
     }
@@ -134,7 +115,7 @@ fn with_claim<T>(
         }
         // Rows in memory from an earlier time as the owner may be out of date.
         owned.give_up_if_lost(caller, name)?;
-        let record = claim(&**caller.host(), name, may_depose)?;
+        let record = claim(&**caller.host(), name)?;
         let opened = open();
         match Stream::shared(&caller.engine().environment, name).ok().and_then(|stream| journal::id_of(&stream)) {
             Some(id) => drop(owned.streams.lock().insert(name.to_owned(), Claim { id, record })),
@@ -144,10 +125,12 @@ fn with_claim<T>(
     })
 }
 
-/// Returns the record.
-fn claim(host: &dyn Host, name: &str, may_depose: &dyn Fn(&Peer) -> Result<()>) -> Result<String> {
+/// Returns the record. Another member is deposed only from a stream that is not being persisted.
+fn claim(host: &dyn Host, name: &str) -> Result<String> {
     let seen = record_of(host, name)?;
-    other_owner(host, name)?.iter().try_for_each(may_depose)?;
+    if let (Some(owner), Some(_)) = (other_owner(host, name)?, journal::stream_id(host, name)?) {
+        return Err(Error::unavailable(format!("the stream '{name}' has moved to {}", owner.name)));
+    }
     let own = host.peers()?.into_iter().find(|peer| peer.is_self).ok_or_else(not_admitted)?;
     let record = Record::text(&own.id)?;
     if seen.as_ref() != Some(&record) {

@@ -131,6 +131,6 @@ impl Feed for LocalFeed {
     }
 
     fn stream(&self) -> Option<&Stream> {
-        Some(&self.stream).filter(|stream| !stream.shared.state.lock().is_closed)
+        Some(&self.stream).filter(|stream| !stream.is_closed())
     }
 }
