@@ -13,7 +13,7 @@ use std::time::Duration;
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tickwell_gateway::OptionalPort;
-use tickwell_model::units::{parse_bytes, parse_duration};
+use tickwell_model::units::{format_duration, parse_bytes, parse_duration};
 use tickwell_model::{DEFAULT_DATABASE, Error, Result};
 use tickwell_runtime::NodeConfig;
 
@@ -290,16 +290,19 @@ pub fn admin_password() -> Result<Option<String>> {
     }
 }
 
+fn duration_within(text: &str, least: Duration, most: Duration) -> Result<Duration> {
+    let from = if least.is_zero() { "at most".to_owned() } else { format!("from {} to", format_duration(least)) };
+    let outside = || Error::invalid(format!("it must be {from} {}", format_duration(most)));
+    Some(parse_duration(text)?).filter(|duration| (least..=most).contains(duration)).ok_or_else(outside)
+}
+
 fn parse_stop_delay(text: &str) -> Result<Duration> {
-    let delay = Some(parse_duration(text)?).filter(|delay| *delay <= Duration::from_secs(600));
-    delay.ok_or_else(|| Error::invalid("it must be at most 10m"))
+    duration_within(text, Duration::ZERO, Duration::from_secs(600))
 }
 
 /// A connection whose bytes stay unread for ten minutes is closed in any case.
 fn parse_subscriber_timeout(text: &str) -> Result<Duration> {
-    let allowed = Duration::from_millis(100)..=Duration::from_secs(600);
-    let timeout = Some(parse_duration(text)?).filter(|timeout| allowed.contains(timeout));
-    timeout.ok_or_else(|| Error::invalid("it must be from 100ms to 10m"))
+    duration_within(text, Duration::from_millis(100), Duration::from_secs(600))
 }
 
 fn parse_session_timeout(text: &str) -> Result<Duration> {

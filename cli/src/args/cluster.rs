@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
-use tickwell_model::units::{format_duration, parse_duration};
+use tickwell_model::units::format_duration;
 use tickwell_model::{Error, MAX_SHARDS, Result};
 use tickwell_runtime::cluster::{self, Tls};
 use tickwell_runtime::{MemberConfig, NodeConfig};
 
+use super::duration_within;
 use crate::terminal;
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(5);
@@ -171,9 +172,4 @@ fn parse_lease(text: &str) -> Result<Duration> {
 
 fn parse_gc_grace(text: &str) -> Result<Duration> {
     duration_within(text, Duration::from_secs(1), Duration::from_secs(365 * 86_400))
-}
-
-fn duration_within(text: &str, least: Duration, most: Duration) -> Result<Duration> {
-    let outside = || Error::invalid(format!("it must be from {} to {}", format_duration(least), format_duration(most)));
-    Some(parse_duration(text)?).filter(|duration| (least..=most).contains(duration)).ok_or_else(outside)
 }
