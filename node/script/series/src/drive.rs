@@ -11,7 +11,7 @@ use tickwell_script_value::{Groups, Result, Type, Vector, memory};
 
 use crate::input::Input;
 use crate::kernel::{Queue, Statistic};
-use crate::live::Pass;
+use crate::live::{KeyRun, Pass};
 use crate::over::{Over, Parts, ranges};
 use crate::window::Window;
 
@@ -183,11 +183,13 @@ impl<S: Statistic<Row: Input>> Driver<'_, S> {
                 statistic.result(*state)
             });
         };
-        // Going key by key jumps about in the rows. Copying them first brings them into the cache at full speed.
-        let rows = rows.to_vec();
-        pass.scan_runs(Queue::new(statistic), &|queue, places, results| {
-            let entering = places.iter().map(|at| *at as usize).enumerate();
-            queue.slide_all(entering.map(|(place, at)| (place, rows[at], window.size(at))), results);
+        pass.scan_runs(Queue::new(statistic), rows, &|queue, KeyRun { places, rows }, results| match window {
+            Window::Rows(size) => queue.slide_fixed(rows, *size, results),
+            Window::Sizes(sizes) => {
+                let entering = rows.iter().zip(places).enumerate();
+                queue
+                    .slide_all(entering.map(|(at, (row, place))| (at, *row, sizes[*place as usize] as usize)), results);
+            }
         })
     }
 

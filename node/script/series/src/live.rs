@@ -20,6 +20,7 @@ pub(crate) use catalog::Catalog;
 pub use catalog::is_stateful;
 use invocation::Invocation;
 pub use invocation::{Argument, driven_argument};
+pub(crate) use keys::KeyRun;
 pub use keys::Keys;
 pub(crate) use pass::{Pass, Walk};
 pub(crate) use picks::{picked, position, shifted, windows};

@@ -21,6 +21,8 @@ const COUNTED_BYTES: usize = 64 << 10;
 /// For a program that installs no budget.
 const DEFAULT_CEILING_BYTES: usize = 4 << 30;
 const CHECKS_PER_WATCH: u32 = 4096;
+/// Asking the system for the size of the process takes as long as filling 100 KiB.
+const BYTES_PER_WATCH: usize = 4 << 20;
 const STACK_RESERVE_BYTES: usize = 128 << 10;
 const STACK_SEGMENT_BYTES: usize = 2 << 20;
 
@@ -28,6 +30,7 @@ static BUDGET: RwLock<Option<Arc<MemoryBudget>>> = RwLock::new(None);
 
 thread_local! {
     static DEPTH: Cell<usize> = const { Cell::new(0) };
+    static ADMITTED: Cell<usize> = const { Cell::new(0) };
     static CHECKS: Cell<u32> = const { Cell::new(0) };
 }
 
@@ -55,7 +58,12 @@ pub fn admit(len: usize, width: usize) -> Result<()> {
     if len > MAX_LEN {
         return Err(Error::new(ErrorKind::TooLarge, format!("a value has at most {MAX_LEN} elements, not {len}")));
     }
-    watch_process()
+    ADMITTED.set(ADMITTED.get().saturating_add(bytes));
+    if ADMITTED.get() < BYTES_PER_WATCH {
+        return Ok(());
+    }
+    // After a refusal every call looks, until there is room again.
+    watch_process().map(|()| ADMITTED.set(0))
 }
 
 pub(crate) fn watch() -> Result<()> {

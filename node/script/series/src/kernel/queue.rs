@@ -19,6 +19,7 @@ impl<S: Statistic> Queue<S> {
         Self { statistic, older: Vec::new(), newer: Vec::new(), newer_state: S::State::default() }
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.older.len() + self.newer.len()
     }
@@ -71,6 +72,30 @@ impl<S: Statistic> Queue<S> {
             results[place] = statistic.result(statistic.merge(self.older.last().copied().unwrap_or_default(), state));
         }
         self.newer_state = state;
+    }
+
+    /// As [`Self::slide_all`] with one `size`, taking the rows between two turnovers in one tight loop.
+    pub fn slide_fixed(&mut self, mut rows: &[S::Row], size: usize, mut results: &mut [S::Out]) {
+        let statistic = self.statistic;
+        while !rows.is_empty() {
+            if self.older.is_empty() && self.newer.len() >= size {
+                self.turn_over();
+            }
+            // Up to the row that takes the place of the last older one, or that fills a window without any.
+            let is_full = self.len() >= size;
+            let count = rows.len().min(if is_full { self.older.len() } else { size - self.len() });
+            let (entering, out) = (rows.split_off(..count), results.split_off_mut(..count));
+            let (entering, out, mut state) = (entering.unwrap_or_default(), out.unwrap_or_default(), self.newer_state);
+            let (leaving, mut older) = (usize::from(is_full), self.older.len());
+            for (row, result) in entering.iter().zip(out) {
+                (state, older) = (statistic.add(state, *row), older - leaving);
+                let before = self.older.get(older.wrapping_sub(1)).copied().unwrap_or_default();
+                *result = statistic.result(statistic.merge(before, state));
+            }
+            self.older.truncate(older);
+            self.newer.extend_from_slice(entering);
+            self.newer_state = state;
+        }
     }
 
     #[inline]

@@ -1,13 +1,21 @@
 //! The keys of a batch's rows.
 
 use std::cell::OnceCell;
+use std::ops::Range;
 
 use tickwell_script_value::Partition;
 
 /// With fewer rows than this, waking another core costs more than it saves.
 const MIN_PART_ROWS: usize = 4096;
 
-pub(crate) type Step<'a, T, O> = &'a (dyn Fn(&mut T, &[u32], &mut [O]) + Sync);
+/// Some rows of one key, in their order.
+pub(crate) struct KeyRun<'a, R> {
+    /// Where they are in the batch.
+    pub places: &'a [u32],
+    pub rows: &'a [R],
+}
+
+pub(crate) type Step<'a, T, R, O> = &'a (dyn Fn(&mut T, KeyRun<R>, &mut [O]) + Sync);
 
 /// Keys are numbers from 0.
 pub struct Keys<'a> {
@@ -43,35 +51,59 @@ impl<'a> Keys<'a> {
         }
     }
 
-    /// A result for each row. `step` gets a key's state, some of its rows in their order, and a result for each to fill.
-    pub(super) fn map_runs<T: Send, O: Copy + Default + Send>(&self, states: &mut [T], step: Step<T, O>) -> Vec<O> {
-        let mut results = vec![O::default(); self.ids.len()];
+    /// A result for each of `rows`. `step` gets a key's state and a run of its rows, and fills their results.
+    pub(super) fn map_runs<T: Send, R: Copy + Sync, O: Copy + Default + Send>(
+        &self,
+        states: &mut [T],
+        rows: &[R],
+        step: Step<T, R, O>,
+    ) -> Vec<O> {
+        let mut results = vec![O::default(); rows.len()];
         let Some(runs) = self.by_key() else {
-            let rows = self.ids.iter().zip(0..).zip(results.chunks_mut(1));
-            rows.for_each(|((key, row), result)| step(&mut states[*key as usize], &[row], result));
+            for (at, (key, result)) in self.ids.iter().zip(results.chunks_mut(1)).enumerate() {
+                step(&mut states[*key as usize], KeyRun { places: &[at as u32], rows: &rows[at..=at] }, result);
+            }
             return results;
         };
-        // In the order of the keys, so that no two cores write to one cache line.
+        // In the order of the keys, each core reads and writes one stretch of memory.
+        let sorted_rows: Vec<R> = runs.rows.iter().map(|row| rows[*row as usize]).collect();
         let mut sorted = results.clone();
-        let parts = rayon::current_num_threads().min(self.ids.len() / MIN_PART_ROWS).max(1);
-        let (mut states, mut rest, mut first_key) = (&mut states[..self.count], &mut sorted[..], 0);
-        rayon::in_place_scope(|scope| {
-            for part in 1..=parts {
-                let keys = first_key..runs.ends.partition_point(|end| *end <= self.ids.len() * part / parts);
-                let rows = keys.clone().map(|key| runs.range(key).len()).sum();
-                let (own, mut out);
-                (own, states) = std::mem::take(&mut states).split_at_mut(keys.len());
-                (out, rest) = std::mem::take(&mut rest).split_at_mut(rows);
-                first_key = keys.end;
-                let work = move || {
-                    for (state, rows) in own.iter_mut().zip(keys.map(|key| &runs.rows[runs.range(key)])) {
-                        step(state, rows, out.split_off_mut(..rows.len()).unwrap_or_default());
-                    }
-                };
-                if part < parts { scope.spawn(|_| work()) } else { work() }
-            }
+        let (mut states, mut unfilled) = (states, &mut sorted[..]);
+        let parts = divide(runs).map(|(keys, places)| {
+            let own = states.split_off_mut(..keys.len()).unwrap_or_default();
+            let (mut out, rows) = (unfilled.split_off_mut(..places.len()).unwrap_or_default(), &sorted_rows);
+            Box::new(move || {
+                let mut start = places.start;
+                for (state, end) in own.iter_mut().zip(&runs.ends[keys]) {
+                    let run = KeyRun { places: &runs.rows[start..*end], rows: &rows[start..*end] };
+                    step(state, run, out.split_off_mut(..end - start).unwrap_or_default());
+                    start = *end;
+                }
+            }) as Part
         });
+        run_all(parts.collect());
         runs.rows.iter().zip(sorted).for_each(|(row, result)| results[*row as usize] = result);
         results
     }
+}
+
+type Part<'a> = Box<dyn FnOnce() + Send + 'a>;
+
+/// For each core that is worth using, its keys and where their rows lie in `runs`.
+fn divide(runs: &Partition) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
+    let parts = rayon::current_num_threads().min(runs.rows.len() / MIN_PART_ROWS).max(1);
+    let edge = move |part: usize| {
+        let keys = runs.ends.partition_point(|end| part > 0 && *end <= runs.rows.len() * part / parts);
+        (keys, keys.checked_sub(1).map_or(0, |last| runs.ends[last]))
+    };
+    (0..parts).map(move |part| (edge(part), edge(part + 1))).map(|(from, to)| (from.0..to.0, from.1..to.1))
+}
+
+/// This thread does the last part itself.
+fn run_all(mut parts: Vec<Part>) {
+    let own = parts.pop();
+    rayon::in_place_scope(|scope| {
+        parts.into_iter().for_each(|part| scope.spawn(|_| part()));
+        own.into_iter().for_each(|part| part());
+    });
 }

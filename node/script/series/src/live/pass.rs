@@ -124,15 +124,22 @@ impl<'a> Pass<'a> {
 
     /// As [`Self::scan`], with several rows of one key at a time, so that its state can stay in registers.
     /// The keys of a large batch are divided among the cores.
-    pub fn scan_runs<T: Stored, O: Copy + Default + Send>(&self, initial: T, step: Step<T, O>) -> Vec<O> {
-        self.with_store(|| PerKey::new(initial), |store| self.keys.map_runs(&mut store.states, step))
+    pub fn scan_runs<T: Stored, R: Copy + Sync, O: Copy + Default + Send>(
+        &self,
+        initial: T,
+        rows: &[R],
+        step: Step<T, R, O>,
+    ) -> Vec<O> {
+        self.with_store(|| PerKey::new(initial), |store| self.keys.map_runs(&mut store.states, rows, step))
     }
 
     /// The rows that are among the first `count` of their key, in no order.
     pub fn first_rows(&self, count: usize) -> Vec<usize> {
         let mut first = Vec::new();
         let mut note = |seen: &mut usize, rows: &[u32]| {
-            first.extend(rows.iter().take(count.saturating_sub(*seen)).map(|row| *row as usize));
+            if *seen < count {
+                first.extend(rows.iter().take(count - *seen).map(|row| *row as usize));
+            }
             *seen += rows.len();
         };
         self.with_store(
