@@ -3,6 +3,7 @@
 pub mod condition;
 pub mod timing;
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 
 use tickwell_script_value::{Call, Dict, Function, Library, Object, Result, Text, Type, Value, bail, ensure, invalid};
@@ -31,6 +32,7 @@ pub struct Listener {
     pub timing: Option<Timing>,
     /// How often the handler may run. `None` for no limit.
     pub times: Option<u64>,
+    pub has_ended: AtomicBool,
     /// The members of its [`EventListener`], other than the name.
     shown: Arc<[(&'static str, Value)]>,
 }
@@ -122,6 +124,7 @@ impl Listener {
             // A deadline passes once, unless it is asked to start again.
             times: times.or(matches!(timing, Some(Timing::Exceed(_))).then_some(1)),
             shown: described.into_iter().chain(["at", "wait", "within", "exceedTime"].map(argument)).collect(),
+            has_ended: AtomicBool::new(false),
             handler,
             event_type,
             timing,

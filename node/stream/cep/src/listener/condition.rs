@@ -16,6 +16,8 @@ pub struct Condition {
     expression: Expr,
     /// The `Event.field == operand` that must all hold for the condition to, ordered by field.
     pub equalities: Vec<(Arc<str>, Operand)>,
+    /// It has no other part.
+    pub is_only_equalities: bool,
 }
 
 pub enum Operand {
@@ -65,16 +67,18 @@ impl Condition {
     /// In `expression` the event goes by the name of its type, or by `event` if no variable has that name.
     pub fn new(mut expression: Expr, event_type: &str) -> Self {
         mark_event(&mut expression, event_type);
-        let (mut equalities, mut conjuncts) = (Vec::new(), vec![&expression]);
+        let (mut parts, mut conjuncts) = (Vec::new(), vec![&expression]);
         while let Some(conjunct) = conjuncts.pop() {
             match conjunct {
                 Expr::Binary(Operator::And, left, right) => conjuncts.extend([&**left, &**right]),
-                Expr::Binary(Operator::Eq, a, b) => equalities.extend(equality(a, b).or_else(|| equality(b, a))),
-                _ => {}
+                Expr::Binary(Operator::Eq, a, b) => parts.push(equality(a, b).or_else(|| equality(b, a))),
+                _ => parts.push(None),
             }
         }
+        let is_only_equalities = parts.iter().all(Option::is_some);
+        let mut equalities: Vec<_> = parts.into_iter().flatten().collect();
         equalities.sort_by(|a, b| a.0.cmp(&b.0));
-        Self { expression, equalities }
+        Self { expression, equalities, is_only_equalities }
     }
 
     pub fn holds(&self, subject: &Arc<dyn Columns>, interpreter: &mut Interpreter) -> Result<bool> {

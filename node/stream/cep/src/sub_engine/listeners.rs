@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashMap;
 use tickwell_script_language::Instance;
 use tickwell_script_value::Text;
 
-use super::index::Index;
+use super::index::{Candidate, Index};
 use crate::listener::timing::{Clock, Moment, Timing};
 use crate::listener::{Listener, ListenerId};
 use crate::monitor::MonitorId;
@@ -48,6 +49,7 @@ impl Listeners {
 
     pub fn remove(&mut self, id: ListenerId) {
         let Some(Entry { listener, due, .. }) = self.entries.remove(&id) else { return };
+        listener.has_ended.store(true, Relaxed);
         self.timers.remove(&(due, id));
         self.names.remove(&(listener.monitor, listener.name.clone()));
         self.index.remove(id);
@@ -64,7 +66,7 @@ impl Listeners {
         ids.into_iter().filter_map(|id| self.entries.get(id)).map(|entry| Arc::clone(&entry.listener)).collect()
     }
 
-    pub fn candidates(&mut self, event: &Instance) -> Vec<Arc<Listener>> {
+    pub fn candidates(&mut self, event: &Instance) -> Vec<Candidate> {
         self.index.candidates(event)
     }
 
@@ -74,7 +76,7 @@ impl Listeners {
             self.remove(listener.id);
             return false;
         }
-        self.count_call(listener.id)
+        if listener.times.is_some() { self.count_call(listener.id) } else { !listener.has_ended.load(Relaxed) }
     }
 
     /// False if the listener has gone.

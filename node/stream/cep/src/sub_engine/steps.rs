@@ -8,6 +8,7 @@ use tickwell_script_language::{Instance, Interpreter};
 use tickwell_script_value::{Context, Result, Value, cancel, invalid};
 use tickwell_stream_core::{Party, Registry, Worker, now_ms};
 
+use super::index::Candidate;
 use super::{Phase, State, SubEngine};
 use crate::listener::timing::{Clock, MILLISECOND};
 use crate::listener::{Listener, condition};
@@ -19,7 +20,7 @@ enum Step {
     Load,
     Timer(Arc<Listener>),
     /// With the listeners that may match it.
-    Event(Value, Vec<Arc<Listener>>),
+    Event(Value, Vec<Candidate>),
     /// The instances of monitors that have ended.
     Forget(Vec<Value>),
     Unload,
@@ -153,17 +154,17 @@ impl SubEngine {
     }
 
     /// All conditions are evaluated before any handler runs, so that no handler changes what the event matches.
-    fn offer(self: &Arc<Self>, event: &Value, mut listeners: Vec<Arc<Listener>>, interpreter: &mut Interpreter) {
+    fn offer(self: &Arc<Self>, event: &Value, mut listeners: Vec<Candidate>, interpreter: &mut Interpreter) {
         let mut subject = None;
-        listeners.retain(|listener| {
-            let Some(condition) = &listener.condition else { return true };
+        listeners.retain(|Candidate { listener, is_proven }| {
+            let Some(condition) = listener.condition.as_ref().filter(|_| !is_proven) else { return true };
             let holds = condition.holds(subject.get_or_insert_with(|| condition::subject(event)), interpreter);
             holds.unwrap_or_else(|error| {
                 self.report(Err(error.context(format_args!("the condition of the listener '{}'", listener.name))));
                 false
             })
         });
-        for listener in &listeners {
+        for Candidate { listener, .. } in &listeners {
             let mut state = self.state.lock();
             if state.phase == Phase::Running && state.listeners.matched(listener) {
                 drop(state);
