@@ -35,6 +35,9 @@ FACTORS = {
     "z-score": "(price - mavg(price, 20)) / mstd(price, 20)",
     "running average price": "cumsum(price * qty) / cumsum(qty)",
     "range of changes": "mmax(deltas(price), 50) - mmin(deltas(price), 50)",
+    "average over a time": "tmavg(ts, price, 20s)",
+    "correlation": "mcorr(price, qty, 20)",
+    "place of the maximum": "mimax(price, 20)",
 }
 
 TICKS = f"""

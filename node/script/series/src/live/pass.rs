@@ -165,15 +165,25 @@ impl<'a> Pass<'a> {
         columns: &[Vector],
         mut step: impl FnMut(&mut Tail, usize, &[Vector]) -> Result<()>,
     ) -> Result<Vec<Vector>> {
+        self.offer_to_tails(columns, |tail, row, at, pool| {
+            tail.push(row);
+            step(tail, at, pool)
+        })
+    }
+
+    /// As [`Self::tails`], but `step` is told where the row is in the pool, and adds it to the tail itself.
+    pub(super) fn offer_to_tails(
+        &self,
+        columns: &[Vector],
+        mut step: impl FnMut(&mut Tail, u32, usize, &[Vector]) -> Result<()>,
+    ) -> Result<Vec<Vector>> {
         columns.iter().try_for_each(|column| column.check_len(self.len()))?;
         self.with_store(
             || Tails::new(columns),
             |store| {
                 let first = store.take_in(columns)?;
                 for (at, key) in self.keys.ids.iter().enumerate() {
-                    let tail = &mut store.tails.states[*key as usize];
-                    tail.push(first + at as u32);
-                    step(tail, at, &store.pool)?;
+                    step(&mut store.tails.states[*key as usize], first + at as u32, at, &store.pool)?;
                 }
                 Ok(store.pool.clone())
             },

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use tickwell_script_value::{Call, NO_ROW, Result, Scalar, Type, Vector, ensure, with_numbers};
 
-use super::{Catalog, Pass, Tail};
+use super::{Catalog, Held, Pass, Tail};
 use crate::kernel::{Pick, Record, Stored, save_all};
 use crate::window::{Window, positive};
 
@@ -22,10 +22,9 @@ fn scalars(call: &Call) -> Result<Vector> {
 /// The row `steps` before each.
 pub(crate) fn shifted(pass: &Pass, x: &Vector, steps: i64) -> Result<Vector> {
     ensure!(steps >= 0, "a stream cannot look at later rows");
-    let (size, mut rows) = (steps as usize + 1, Vec::with_capacity(x.len()));
-    let pool = pass.tails(std::slice::from_ref(x), |tail, _, _| {
-        let earlier = if tail.held.len() == size { tail.held.pop_front() } else { None };
-        rows.push(earlier.map_or(NO_ROW, |held| held.row));
+    let mut rows = Vec::with_capacity(x.len());
+    let pool = pass.offer_to_tails(std::slice::from_ref(x), |tail, row, _, _| {
+        rows.push(tail.shift(row, steps as usize));
         Ok(())
     })?;
     Ok(pool[0].take(&rows))
@@ -42,7 +41,7 @@ pub(crate) fn windows(pass: &Pass, columns: &[Vector], window: &Window, visit: V
 }
 
 /// Of two rows that are neither null nor NaN.
-#[inline]
+#[inline(always)]
 fn compare(values: &Vector, a: usize, b: usize) -> Ordering {
     with_numbers!(values.data(), numbers => numbers[a].partial_cmp(&numbers[b]).unwrap_or(Ordering::Equal),
         _ => values.scalar(a).compare(&values.scalar(b)))
@@ -60,9 +59,8 @@ fn pick_rows(
     if x.ty().is_floating() {
         is_void.iter_mut().zip(&*x.reals()?).for_each(|(is_void, value)| *is_void |= value.is_nan());
     }
-    pass.tails(std::slice::from_ref(x), |tail, at, pool| {
-        let Some(new) = tail.held.pop_back() else { return Ok(()) };
-        let beats = |row: u32| match (pick, || compare(&pool[0], new.row as usize, row as usize)) {
+    pass.offer_to_tails(std::slice::from_ref(x), |tail, new, at, pool| {
+        let beats = |held: &&Held| match (pick, || compare(&pool[0], new as usize, held.row as usize)) {
             (Pick::First | Pick::FirstValid, _) => false,
             (Pick::Last | Pick::LastValid, _) => true,
             (Pick::FirstMax, order) => order().is_gt(),
@@ -71,10 +69,11 @@ fn pick_rows(
             (Pick::LastMin, order) => order().is_le(),
         };
         if matches!(pick, Pick::First | Pick::Last) || !is_void[at] {
-            while tail.held.back().is_some_and(|held| beats(held.row)) {
-                tail.held.pop_back();
-            }
-            tail.held.push_back(new);
+            let beaten = tail.held.iter().rev().take_while(beats).count();
+            tail.held.truncate(tail.held.len() - beaten);
+            tail.push(new);
+        } else {
+            tail.seen += 1;
         }
         match window {
             Some(window) => tail.trim(window.size(at)),

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::collections::VecDeque;
 
-use tickwell_script_value::{Data, Result, Symbols, Value, Vector};
+use tickwell_script_value::{Data, NO_ROW, Result, Symbols, Value, Vector};
 
 use crate::kernel::{Record, Stored, mismatch, stored};
 
@@ -111,6 +111,17 @@ impl Tail {
     pub(super) fn push(&mut self, row: u32) {
         self.held.push_back(Held { row, number: self.seen });
         self.seen += 1;
+    }
+
+    /// Adds a row to a tail of the last `steps`, and returns the one that is that far before it.
+    #[inline]
+    pub(super) fn shift(&mut self, row: u32, steps: usize) -> u32 {
+        if let (1, Some(last)) = (steps, self.held.front_mut()) {
+            self.seen += 1;
+            return std::mem::replace(last, Held { row, number: self.seen - 1 }).row;
+        }
+        self.push(row);
+        if self.held.len() > steps { self.held.pop_front().map_or(NO_ROW, |held| held.row) } else { NO_ROW }
     }
 
     /// The number of the first row in a window of `size` rows.
