@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tickwell_script_language::{Environment, Interpreter};
 use tickwell_script_value::source::{Scan, Source};
-use tickwell_script_value::{Error, ErrorKind, Frame, Result, Table, Text, Type, Value, Vector};
+use tickwell_script_value::{Error, ErrorKind, Frame, Result, Table, Type, Value, Vector};
 use tickwell_stream_core::Streams;
 use tickwell_stream_tables::{Appended, Directory, Feed, Follow, Follower, Hub, Journal, Outline, Stream};
 
@@ -140,10 +140,6 @@ impl Source for Store {
 
     fn layout(&self) -> Result<Frame> {
         Ok(frame(&[]))
-    }
-
-    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
-        Ok(Vec::new())
     }
 
     fn rows(&self) -> Result<usize> {

@@ -123,10 +123,6 @@ impl Source for CepEngine {
         Ok(self.input.layout.clone())
     }
 
-    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
-        Ok(Vec::new())
-    }
-
     fn rows(&self) -> Result<usize> {
         Ok(0)
     }

@@ -85,10 +85,6 @@ impl Source for Serializer {
         Ok(self.layout.clone())
     }
 
-    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
-        Ok(Vec::new())
-    }
-
     fn rows(&self) -> Result<usize> {
         Ok(0)
     }

@@ -187,10 +187,6 @@ impl Source for Dispatcher {
         Ok(self.layout.clone())
     }
 
-    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
-        Ok(Vec::new())
-    }
-
     fn rows(&self) -> Result<usize> {
         Ok(0)
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tickwell_script_value::ops::{self, Binary};
 use tickwell_script_value::source::{Filter, Scan, Source};
-use tickwell_script_value::{Call, Context, Error, Frame, Function, Library, Result, Table, Text, Value, Vector, bail};
+use tickwell_script_value::{Call, Context, Error, Frame, Function, Library, Result, Table, Value, Vector, bail};
 
 use crate::forms::positive;
 use crate::search::lookup;
@@ -78,10 +78,6 @@ impl Source for Cached {
 
     fn layout(&self) -> Result<Frame> {
         Ok(self.frame()?.slice(0..0))
-    }
-
-    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
-        Ok(Vec::new())
     }
 
     fn rows(&self) -> Result<usize> {

@@ -117,7 +117,9 @@ pub trait Source: Any + Send + Sync {
     fn layout(&self) -> Result<Frame>;
 
     /// What `schema` shows besides the columns. An entry `colDefs` takes the place of the one that it would make.
-    fn schema_entries(&self) -> Result<Vec<(Text, Value)>>;
+    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
+        Ok(Vec::new())
+    }
 
     fn rows(&self) -> Result<usize>;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tickwell_script_value::source::{Scan, Source};
-use tickwell_script_value::{Frame, Result, Text, Value, ensure};
+use tickwell_script_value::{Frame, Result, ensure};
 
 use super::{CLOSE_WAIT, Hosted, Intake, Snapshots};
 use crate::{Handle, Stat};
@@ -32,10 +32,6 @@ impl Source for Hosted {
 
     fn layout(&self) -> Result<Frame> {
         Ok(self.inputs[0].clone())
-    }
-
-    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
-        Ok(Vec::new())
     }
 
     fn rows(&self) -> Result<usize> {
@@ -125,10 +121,6 @@ impl Source for Inlet {
 
     fn layout(&self) -> Result<Frame> {
         Ok(self.engine.inputs[self.input].clone())
-    }
-
-    fn schema_entries(&self) -> Result<Vec<(Text, Value)>> {
-        Ok(Vec::new())
     }
 
     fn rows(&self) -> Result<usize> {
