@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use tickwell_script_value::{Call, Function, NO_ROW, Partition, Result, Value, Vector, cancel, ensure, sort};
 
-use super::keys::Step;
+use super::keys::{KeyRun, Step};
 use super::store::{PerKey, Store, Tail, Tails};
 use super::{Keys, Run};
 use crate::input::{has_number_buffer, positions};
@@ -165,27 +165,40 @@ impl<'a> Pass<'a> {
         columns: &[Vector],
         mut step: impl FnMut(&mut Tail, usize, &[Vector]) -> Result<()>,
     ) -> Result<Vec<Vector>> {
-        self.offer_to_tails(columns, |tail, row, at, pool| {
-            tail.push(row);
-            step(tail, at, pool)
-        })
-    }
-
-    /// As [`Self::tails`], but `step` is told where the row is in the pool, and adds it to the tail itself.
-    pub(super) fn offer_to_tails(
-        &self,
-        columns: &[Vector],
-        mut step: impl FnMut(&mut Tail, u32, usize, &[Vector]) -> Result<()>,
-    ) -> Result<Vec<Vector>> {
         columns.iter().try_for_each(|column| column.check_len(self.len()))?;
         self.with_store(
             || Tails::new(columns),
             |store| {
                 let first = store.take_in(columns)?;
                 for (at, key) in self.keys.ids.iter().enumerate() {
-                    step(&mut store.tails.states[*key as usize], first + at as u32, at, &store.pool)?;
+                    let tail = &mut store.tails.states[*key as usize];
+                    tail.push(first + at as u32);
+                    step(tail, at, &store.pool)?;
                 }
                 Ok(store.pool.clone())
+            },
+        )
+    }
+
+    /// As [`Self::tails`] for one column, key by key as in [`Self::scan_runs`]. `step` is told where the row is in the
+    /// pool and in the batch, and adds it to the tail itself. Returns what it gives for each row, and the pool.
+    pub(super) fn map_tails(
+        &self,
+        x: &Vector,
+        step: impl Fn(&mut Tail, u32, usize, &Vector) -> u32 + Sync,
+    ) -> Result<(Vec<u32>, Vector)> {
+        x.check_len(self.len())?;
+        let columns = std::slice::from_ref(x);
+        self.with_store(
+            || Tails::new(columns),
+            |store| {
+                let (first, pool) = (store.take_in(columns)?, &store.pool[0]);
+                let run = |tail: &mut Tail, run: KeyRun<()>, results: &mut [u32]| {
+                    for (at, result) in run.places.iter().zip(results) {
+                        *result = step(tail, first + at, *at as usize, pool);
+                    }
+                };
+                Ok((self.keys.map_runs(&mut store.tails.states, &vec![(); self.len()], &run), pool.clone()))
             },
         )
     }

@@ -22,12 +22,8 @@ fn scalars(call: &Call) -> Result<Vector> {
 /// The row `steps` before each.
 pub(crate) fn shifted(pass: &Pass, x: &Vector, steps: i64) -> Result<Vector> {
     ensure!(steps >= 0, "a stream cannot look at later rows");
-    let mut rows = Vec::with_capacity(x.len());
-    let pool = pass.offer_to_tails(std::slice::from_ref(x), |tail, row, _, _| {
-        rows.push(tail.shift(row, steps as usize));
-        Ok(())
-    })?;
-    Ok(pool[0].take(&rows))
+    let (rows, pool) = pass.map_tails(x, |tail, row, _, _| tail.shift(row, steps as usize))?;
+    Ok(pool.take(&rows))
 }
 
 /// Takes a row's position, its window, and the columns that the window's rows lie in.
@@ -47,20 +43,21 @@ fn compare(values: &Vector, a: usize, b: usize) -> Ordering {
         _ => values.scalar(a).compare(&values.scalar(b)))
 }
 
-/// Leaves in each tail only the rows that can still be picked, the best first, and calls `visit` with it.
+/// Leaves in each tail only the rows that can still be picked, the best first, and has `read` give a number for
+/// it and its window's size.
 fn pick_rows(
     pass: &Pass,
     pick: Pick,
     x: &Vector,
     window: Option<&Window>,
-    visit: &mut dyn FnMut(&Tail, usize),
-) -> Result<Vec<Vector>> {
+    read: fn(&Tail, usize) -> u32,
+) -> Result<(Vec<u32>, Vector)> {
     let mut is_void = x.null_mask();
     if x.ty().is_floating() {
         is_void.iter_mut().zip(&*x.reals()?).for_each(|(is_void, value)| *is_void |= value.is_nan());
     }
-    pass.offer_to_tails(std::slice::from_ref(x), |tail, new, at, pool| {
-        let beats = |held: &&Held| match (pick, || compare(&pool[0], new as usize, held.row as usize)) {
+    pass.map_tails(x, |tail, new, at, pool| {
+        let beats = |held: &&Held| match (pick, || compare(pool, new as usize, held.row as usize)) {
             (Pick::First | Pick::FirstValid, _) => false,
             (Pick::Last | Pick::LastValid, _) => true,
             (Pick::FirstMax, order) => order().is_gt(),
@@ -79,24 +76,19 @@ fn pick_rows(
             Some(window) => tail.trim(window.size(at)),
             None => tail.held.truncate(1),
         }
-        visit(tail, window.map_or(usize::MAX, |window| window.size(at)));
-        Ok(())
+        read(tail, window.map_or(usize::MAX, |window| window.size(at)))
     })
 }
 
 pub(crate) fn picked(pass: &Pass, pick: Pick, x: &Vector, window: Option<&Window>) -> Result<Vector> {
-    let mut rows = Vec::with_capacity(pass.len());
-    let pool = pick_rows(pass, pick, x, window, &mut |tail, _| rows.push(tail.rows().next().unwrap_or(NO_ROW)))?;
-    Ok(pool[0].take(&rows))
+    let (rows, pool) = pick_rows(pass, pick, x, window, |tail, _| tail.rows().next().unwrap_or(NO_ROW))?;
+    Ok(pool.take(&rows))
 }
 
 /// The place of the picked row in its window.
 pub(crate) fn position(pass: &Pass, pick: Pick, x: &Vector, window: Option<&Window>) -> Result<Vector> {
-    let mut places = Vec::with_capacity(pass.len());
-    pick_rows(pass, pick, x, window, &mut |tail, size| {
-        places.push(tail.held.front().map_or(NO_ROW, |held| (held.number - tail.start(size)) as u32));
-    })?;
-    Ok(Vector::from_rows(&places))
+    let place = |tail: &Tail, size| tail.held.front().map_or(NO_ROW, |held| (held.number - tail.start(size)) as u32);
+    Ok(Vector::from_rows(&pick_rows(pass, pick, x, window, place)?.0))
 }
 
 fn fill(call: &mut Call, pass: &Pass) -> Result<Vec<Vector>> {
