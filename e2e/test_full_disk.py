@@ -105,19 +105,21 @@ def test_writes_are_refused_reads_go_on_and_space_brings_recovery(disk, node):
     ]
 
 
-def test_an_engine_keeps_its_results_until_there_is_space(disk, node):
-    node.script("""
+@pytest.mark.parametrize("handler", ["engine", "append!{engine}", "appendMsg{engine}, handlerNeedMsgId=true"])
+def test_an_engine_keeps_its_results_until_there_is_space(disk, node, handler):
+    node.script(f"""
         rows = table(1:0, `key`x`noise, [SYMBOL, LONG, DOUBLE])
         out = database("dfs://live", HASH, [SYMBOL, 1]).createTable(rows, `sums)
         share streamTable(rows) as source
         engine = createReactiveStateEngine("sums", <[cumsum(x), noise]>, rows, out, `key)
-        subscribeTable(tableName="source", actionName="sums", handler=engine, msgAsTable=true)
+        subscribeTable(tableName="source", actionName="sums", handler={handler}, msgAsTable=true)
     """)
     disk.fill()
     write = "source.tableInsert(take(`a, 20000), take(1, 20000), rand(1.0, 20000))"
     node.script(write)
     wait_until(lambda: "disk is full" in node.script("getStreamEngineStat().ReactiveStreamEngine.lastErrMsg")["text"])
     node.script(write)
+    wait_until(lambda: "has yet to take" in node.script("getStreamingStat().subWorkers.lastErrMsg")["text"])
     with pytest.raises(SqlError, match="has yet to take"):
         node.script('getStreamEngine("sums").tableInsert(`a, 1, 0.0)')
 

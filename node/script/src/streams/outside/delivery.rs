@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use arrow::array::RecordBatch;
-use tickwell_script_value::{Frame, Result, Table, Value};
+use tickwell_script_value::{Frame, Result, Value};
+use tickwell_stream_core::message;
 
 use crate::JsonTable;
 use crate::arrow::to_batch;
@@ -28,11 +29,11 @@ impl Delivery {
     }
 
     pub fn to_table(&self) -> Value {
-        Table::new(self.rows.clone()).into()
+        message(&self.rows, true)
     }
 
     /// A tuple of vectors.
     pub fn to_columns(&self) -> Value {
-        Value::tuple(self.rows.columns().iter().cloned().map(Value::from))
+        message(&self.rows, false)
     }
 }

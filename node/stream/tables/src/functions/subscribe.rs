@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tickwell_script_language::Interpreter;
+use tickwell_script_language::{Interpreter, Partial};
 use tickwell_script_value::{
     Call, Context, Error, ErrorKind, Frame, Function, Library, Result, Table, Text, Value, Vector, bail, ensure,
 };
@@ -140,10 +140,17 @@ fn function_handler(function: Function, terms: &Terms) -> Result<Handler> {
     if !takes_enough || params.iter().skip(count).any(|param| !param.optional) {
         bail!("handler must take {}", if needs_id { "two arguments: the rows and their id" } else { "one argument" });
     }
+    let is_atomic = is_one_append(&function);
     let take = move |interpreter: &mut Interpreter, rows: &Frame, id: i64| {
         interpreter.call(&function, &mut [message(rows, as_table), id.into()][..count]).map(drop)
     };
-    Ok(Handler { take: Box::new(take), is_atomic: false })
+    Ok(Handler { take: Box::new(take), is_atomic })
+}
+
+/// `append!{t}` and its kin are how most scripts name a table as the handler, and they too do all or nothing.
+fn is_one_append(function: &Function) -> bool {
+    let builtin = function.as_defined::<Partial>().and_then(|partial| partial.function().as_builtin());
+    builtin.is_some_and(|builtin| ["append!", "tableInsert", "appendMsg", "appendForJoin"].contains(&builtin.name()))
 }
 
 fn table_handler(table: Table) -> Handler {
