@@ -1,7 +1,9 @@
 """The client's table objects, appenders, pools and writers, on tables in memory and stored ones."""
 
 import asyncio
+import contextlib
 import itertools
+import multiprocessing
 
 import dolphindb
 import dolphindb.settings as keys
@@ -29,6 +31,28 @@ def stored(ddb, scheme="HASH, [SYMBOL, 4]", column="site"):
     path = f"dfs://d{next(NUMBERS)}"
     ddb.run(f"database('{path}', {scheme}).createPartitionedTable({LAYOUT}, `t, `{column})")
     return path
+
+
+def use_pool(login, size, work, arguments, options):
+    pool = dolphindb.DBConnectionPool(*login[:2], size, *login[2:], **options)
+    result = work(pool, *arguments)
+    pool.shutDown()
+    return result
+
+
+def with_pool(node, size, work, prepare=tuple, **options):
+    """`work(pool, *prepare())` in a process of its own, and once more if that hangs.
+
+    The client marks a task as waiting after it has queued it, so it waits for ever for one that has ended by then.
+    """
+    for _ in range(2):
+        with multiprocessing.get_context("spawn").Pool(1) as process, contextlib.suppress(multiprocessing.TimeoutError):
+            return process.apply_async(use_pool, (node.login(), size, work, prepare(), options)).get(timeout=60)
+    pytest.fail("the client's pool hung twice")
+
+
+def append_through(pool, path, column):
+    return path, dolphindb.PartitionedTableAppender(path, "t", column, pool).append(readings(300))
 
 
 def totals(ddb, table):
@@ -83,37 +107,37 @@ def test_an_upserter_replaces_rows_by_their_key(ddb, place):
     ],
 )
 def test_a_partitioned_appender_spreads_rows_over_a_pool(ddb, ddb_node, scheme, column):
-    path, (host, port, *login) = stored(ddb, scheme, column), ddb_node.login()
-    pool = dolphindb.DBConnectionPool(host, port, 3, *login)
-    assert dolphindb.PartitionedTableAppender(path, "t", column, pool).append(readings(300)) == 300
-    pool.shutDown()
+    path, appended = with_pool(ddb_node, 3, append_through, lambda: (stored(ddb, scheme, column), column))
+    assert appended == 300
     assert totals(ddb, f"loadTable('{path}', `t)") == [300, 44850]
 
 
-def test_a_pool_runs_its_tasks_side_by_side(ddb, ddb_node):
-    host, port, *login = ddb_node.login()
-    pool = dolphindb.DBConnectionPool(host, port, 3, *login)
-    ddb.run("share table(1:0, [`id], [INT]) as arrived")
+def run_together(pool):
     # None can end until all have begun.
     script = "arrived.tableInsert({0}); do {{ sleep(1) }} while (arrived.size() < 3); {0} * 2"
 
     async def together():
         return await asyncio.gather(*(pool.run(script.format(number)) for number in range(3)))
 
-    assert asyncio.run(together()) == [0, 2, 4]
-    pool.shutDown()
+    return asyncio.run(together())
+
+
+def test_a_pool_runs_its_tasks_side_by_side(ddb, ddb_node):
+    ddb.run("share table(1:0, [`id], [INT]) as arrived")
+    assert with_pool(ddb_node, 3, run_together) == [0, 2, 4]
+
+
+def answering_nodes(pool):
+    names = set()
+    wait_for(lambda: names.add(asyncio.run(pool.run("whereAmI()"))) or len(names) == 2, "both nodes to answer")
+    return names
 
 
 def test_a_balanced_pool_spreads_over_a_cluster_whose_nodes_share_views(make_cluster, tmp_path):
     cluster = make_cluster(store=Folder(tmp_path / "store")).start(1, 1, 1)
     session = cluster.compute.dolphindb()
     session.run("def whereAmI() { return getNodeAlias() }\nrpc(getControllerAlias(), addFunctionView, whereAmI)")
-    host, port, *login = cluster.compute.login()
-    pool = dolphindb.DBConnectionPool(host, port, 2, *login, loadBalance=True)
-    names = set()
-    wait_for(lambda: names.add(asyncio.run(pool.run("whereAmI()"))) or len(names) == 2, "both nodes to answer")
-    pool.shutDown()
-    assert names == {"data1", "compute1"}
+    assert with_pool(cluster.compute, 2, answering_nodes, loadBalance=True) == {"data1", "compute1"}
 
 
 @pytest.mark.parametrize("compression", [[], ["DELTA", "LZ4", "DELTA"]], ids=["plain", "compressed"])
