@@ -6,7 +6,7 @@ mod read;
 mod write;
 
 use arrow::datatypes::{DataType, TimeUnit};
-use tickwell_model::{ColumnSpec, Grain, SCRIPT_TYPE_KEY};
+use tickwell_model::{ColumnSpec, Grain, SCRIPT_TYPE_KEY, TSID_COLUMN};
 use tickwell_script_value::{Category, Declared, Result, Type, bail};
 
 pub(crate) use self::read::{extend_from_arrow, from_arrow};
@@ -48,6 +48,10 @@ pub(crate) fn column_spec(name: &str, declared: Declared) -> Result<ColumnSpec> 
 
 /// The type that a stored column has in scripts.
 pub(crate) fn script_type(column: &ColumnSpec) -> Declared {
+    // Half of all series ids are too large for a LONG.
+    if column.name == TSID_COLUMN && column.declared_tag.is_some() {
+        return Type::String.into();
+    }
     let named = column.metadata.get(SCRIPT_TYPE_KEY).and_then(|name| Declared::parse(name).ok());
     let fitting = named.filter(|named| stored_type(*named).is_ok_and(|stored| stored == column.data_type));
     fitting.unwrap_or_else(|| nearest_type(&column.data_type))

@@ -4,7 +4,6 @@ mod functions;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
 use indexmap::IndexMap;
 use parking_lot::{Condvar, Mutex};
@@ -21,7 +20,6 @@ const MAX_QUEUED: usize = 4096;
 const MAX_ENDED: usize = 1024;
 /// The part of the memory limit that results may hold. Beyond it the oldest are dropped.
 const RESULTS_SHARE: usize = 8;
-const CHECK_PERIOD: Duration = Duration::from_millis(20);
 
 type Work = Box<dyn FnOnce(&Job) -> Result<Value> + Send>;
 
@@ -60,7 +58,7 @@ impl Job {
         let (mut progress, id) = (self.progress.lock(), &self.id);
         while waits && progress.ended_ms.is_none() {
             cancel::check()?;
-            self.has_ended.wait_for(&mut progress, CHECK_PERIOD);
+            self.has_ended.wait_for(&mut progress, cancel::CHECK_PERIOD);
         }
         match (&progress.result, &progress.error) {
             (Some(value), _) => Ok(value.copy()),

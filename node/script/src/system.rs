@@ -78,9 +78,7 @@ pub(crate) fn bytes_of(value: &Value) -> usize {
         vector.bytes()
             + match vector.data() {
                 Data::Any(items) => of_all(items.iter(), left),
-                Data::Text(texts) => texts.iter().map(|text| text.len()).sum(),
-                Data::Blob(blobs) => blobs.iter().map(|blob| blob.len()).sum(),
-                _ => 0,
+                _ => vector.text_bytes(0..vector.len()),
             }
     }
     fn of_all<'a>(values: impl Iterator<Item = &'a Value>, left: &mut usize) -> usize {

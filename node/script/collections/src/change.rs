@@ -12,10 +12,10 @@ use crate::construct::frame_of;
 use crate::forms::{all_but, in_place};
 
 pub fn register(library: &mut Library) {
+    library.add("append!|push!(mutable obj, newData)", |call| append(call).map(|()| call.arg(0).clone())).atomic();
     let mut changing = |signature: &str, change: fn(&mut Call) -> Result<()>| {
         library.add(signature, move |call| change(call).map(|()| call.arg(0).clone()));
     };
-    changing("append!|push!(mutable obj, newData)", append);
     changing("appendTuple!(mutable X, Y, [wholistic=false])", append_tuple);
     changing("join!(mutable X, Y)", join);
     changing("fill!(mutable obj, index, value)", fill);

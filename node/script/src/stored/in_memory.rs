@@ -1,15 +1,11 @@
 //! A partitioned table in memory. Its rows are held in the order of their arrival, and read partition by partition.
 
-use std::time::Duration;
-
 use parking_lot::{Mutex, MutexGuard};
 use tickwell_script_value::source::{Alteration, Edit, Filter, Part, Scan, Source, Upsert};
 use tickwell_script_value::{Frame, Result, Table, Text, Value, Vector, bail, cancel, ensure};
 
 use super::{Domain, report_outside, scheme, upsert};
 use tickwell_script_value::source::project;
-
-const CHECK_PERIOD: Duration = Duration::from_millis(20);
 
 pub(crate) struct InMemory {
     domain: Domain,
@@ -48,7 +44,7 @@ impl InMemory {
     fn lock(&self) -> Result<MutexGuard<'_, u64>> {
         ensure!(!self.is_view, "this table only shows the rows of others; write to them instead");
         loop {
-            match self.edits.try_lock_for(CHECK_PERIOD) {
+            match self.edits.try_lock_for(cancel::CHECK_PERIOD) {
                 Some(edits) => return Ok(edits),
                 None => cancel::check()?,
             }

@@ -117,7 +117,8 @@ impl Opened<'_> {
         let is_olap = self.keeps_arrival() && self.sort_columns().is_empty();
         ensure!(options.sort_columns.is_empty() || is_olap, "only a table of the OLAP engine takes sortColumns");
         let is_keyed = self.schema.options().duplicates != Duplicates::All;
-        let own_key = if is_keyed && options.key_columns.is_empty() { self.key() } else { Vec::new() };
+        let own_key = self.schema.given_tags().chain(self.schema.time_column()).map(|column| Text::from(&column.name));
+        let own_key = if is_keyed && options.key_columns.is_empty() { own_key.collect() } else { Vec::new() };
         let key = self.empty(&[own_key, options.key_columns.clone(), self.domain.columns.clone()].concat())?;
         ensure!(!key.names().is_empty(), "keyColNames must be given for a table without keys or partitions");
         self.empty(&options.sort_columns)?;

@@ -19,7 +19,7 @@ use tickwell_script_value::{Result, Table};
 use tickwell_stream_tables::{Feed, Stream};
 
 use self::definition::Definition;
-pub(crate) use self::functions::{check_joinable, register};
+pub(crate) use self::functions::{check_joinable, drop_stream, register};
 use self::open::OpenStream;
 use self::registry::Registry;
 use self::stored::Stored;

@@ -279,7 +279,7 @@ fn a_follower_holds_nothing_back_and_learns_what_is_gone() {
     node.run("enableTableCachePurge(feed, 10); setStreamTableFilterColumn(feed, `n); feed.tableInsert(0..9)");
     let (mut stalled, mut picky) = (node.follow(0, "NULL"), node.follow(-3, "[2, 7, 8]"));
     let batch = picky.next(100, 8 * INT_BYTES, LONG_WAIT).unwrap().unwrap();
-    assert_eq!((batch.offsets(), batch.scanned), (vec![2, 7], 0..8));
+    assert_eq!((batch.rows.rows(), batch.offset(0), batch.offset(1), batch.scanned), (2, 2, 7, 0..8));
     assert_eq!(node.run("getStreamingStat().pubConns.values()"), r#"(["peer"],[],[10],["feed"])"#);
     node.run("feed.tableInsert(10..2000009); feed.tableInsert(0)");
     let gone = stalled.next(1, 1000, LONG_WAIT).err().unwrap();

@@ -156,6 +156,22 @@ impl Call<'_> {
         count.filter(|count| *count <= memory::MAX_LEN).ok_or_else(|| self.wrong(at, "an integer from 0 to 2147483647"))
     }
 
+    /// An optional integer above 0, by its parameter's name.
+    pub fn positive(&self, parameter: &str) -> Result<Option<i64>> {
+        self.positive_up_to(parameter, i64::MAX, "a positive integer")
+    }
+
+    /// As [`Self::positive`], up to the largest INT.
+    pub fn positive_count(&self, parameter: &str) -> Result<Option<usize>> {
+        Ok(self.positive_up_to(parameter, memory::MAX_LEN as i64, "a positive INT")?.map(|count| count as usize))
+    }
+
+    fn positive_up_to(&self, parameter: &str, most: i64, wanted: &str) -> Result<Option<i64>> {
+        self.optional(self.at(parameter), |call, at| {
+            call.int(at).ok().filter(|number| (1..=most).contains(number)).ok_or_else(|| call.wrong(at, wanted))
+        })
+    }
+
     /// Not null.
     pub fn real(&self, at: usize) -> Result<f64> {
         self.read(at, "a number", Value::as_real)

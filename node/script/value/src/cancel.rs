@@ -3,8 +3,12 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use crate::{Error, ErrorKind, Result, memory};
+
+/// How often a wait looks whether it is cancelled. What it waits for wakes it at once.
+pub const CHECK_PERIOD: Duration = Duration::from_millis(20);
 
 thread_local! {
     static FLAG: RefCell<Option<Arc<AtomicBool>>> = const { RefCell::new(None) };

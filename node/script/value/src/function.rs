@@ -38,6 +38,7 @@ pub struct Builtin {
     pub(crate) params: Vec<Param>,
     pub(crate) usage: Text,
     pub(crate) kind: Kind,
+    pub(crate) is_atomic: bool,
     pub(crate) body: Body,
     pub(crate) grouped: Option<GroupedBody>,
 }
@@ -72,6 +73,16 @@ impl Builtin {
 
     pub fn sequence(&mut self) -> &mut Self {
         self.kind = Kind::Sequence;
+        self
+    }
+
+    /// Whether a call that fails with a passing error has changed nothing, and so may be repeated.
+    pub fn is_atomic(&self) -> bool {
+        self.is_atomic
+    }
+
+    pub fn atomic(&mut self) -> &mut Self {
+        self.is_atomic = true;
         self
     }
 

@@ -44,7 +44,15 @@ impl Library {
             }
         }
         let usage = format!("{}({})", names[0], list.replace("mutable ", "")).into();
-        self.functions.push(Arc::new(Builtin { names, params, usage, kind: Kind::General, body, grouped: None }));
+        self.functions.push(Arc::new(Builtin {
+            names,
+            params,
+            usage,
+            kind: Kind::General,
+            is_atomic: false,
+            body,
+            grouped: None,
+        }));
         self.functions.last_mut().and_then(Arc::get_mut).expect("nothing shares a function that was just made")
     }
 
@@ -55,10 +63,10 @@ impl Library {
         outer: impl Fn(&mut Call, &dyn Fn(&mut Call) -> Result<Value>) -> Result<Value> + Send + Sync + 'static,
     ) {
         let Some(function) = self.positions.get(name).map(|at| &mut self.functions[*at]) else { return };
-        let Builtin { names, params, usage, kind, body: inner, .. } = &**function;
+        let Builtin { names, params, usage, kind, is_atomic, body: inner, .. } = &**function;
         let (names, params, usage, inner) = (names.clone(), params.clone(), usage.clone(), Arc::clone(inner));
         let body: Body = Arc::new(move |call| outer(call, &*inner));
-        *function = Arc::new(Builtin { names, params, usage, kind: *kind, body, grouped: None });
+        *function = Arc::new(Builtin { names, params, usage, kind: *kind, is_atomic: *is_atomic, body, grouped: None });
     }
 
     /// Such as `INT` or `pi`.

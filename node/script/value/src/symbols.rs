@@ -56,6 +56,13 @@ impl Symbols {
         self.codes.iter().map(|code| self.text(*code))
     }
 
+    /// The same rows over a base of their own, if they use little of this one.
+    pub(crate) fn rebased(&self) -> Option<Self> {
+        /// A base with fewer texts is never worth rebuilding.
+        const SMALL_BASE: usize = 4096;
+        (self.base.len() > SMALL_BASE.max(2 * self.codes.len())).then(|| self.iter().collect())
+    }
+
     /// The code of a text, which joins the base if it is new.
     pub fn intern(&mut self, text: &str) -> u32 {
         self.code(text).unwrap_or_else(|| Arc::make_mut(&mut self.base).insert_full(text.into()).0 as u32)

@@ -6,6 +6,7 @@ mod gather;
 mod ragged;
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
 pub use gather::NO_ROW;
@@ -123,6 +124,15 @@ impl Vector {
     /// About the bytes of the buffer.
     pub fn bytes(&self) -> usize {
         self.len() * self.width() + self.as_ragged().map_or(0, |ragged| ragged.values().bytes())
+    }
+
+    /// What some rows of STRINGs or BLOBs hold outside the buffer. 0 for other types.
+    pub fn text_bytes(&self, rows: Range<usize>) -> usize {
+        match self.data() {
+            Data::Text(texts) => texts[rows].iter().map(|text| text.len()).sum(),
+            Data::Blob(blobs) => blobs[rows].iter().map(|blob| blob.len()).sum(),
+            _ => 0,
+        }
     }
 
     /// The bytes that one more element takes in the buffer.

@@ -14,9 +14,9 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use tickwell_script_language::ast::Expr;
 use tickwell_script_language::{Class, Environment, Instance};
-use tickwell_script_value::source::{Scan, Source};
-use tickwell_script_value::{Error, Frame, Result, Text, Value};
-use tickwell_stream_core::{Handle, Party, Registry, Stat, Status, Stop, Streams, Worker, now_ms};
+use tickwell_script_value::source::Sink;
+use tickwell_script_value::{Error, Frame, Result, Value};
+use tickwell_stream_core::{Handle, Nameplate, Party, Registry, Stat, Status, Stop, Streams, Worker, now_ms};
 
 pub use self::functions::{engine_argument, register};
 use self::intake::{Dispatch, Input, SubEngines};
@@ -35,8 +35,7 @@ const CANCEL_TIME: Duration = Duration::from_secs(2);
 const UNLOAD_TIME_MS: i64 = 5_000;
 
 pub struct CepEngine {
-    name: Text,
-    user: String,
+    plate: Nameplate,
     itself: Weak<Self>,
     pub streams: Arc<Streams>,
     environment: Arc<Environment>,
@@ -73,13 +72,13 @@ impl CepEngine {
 
     pub fn check_open(&self) -> Result<()> {
         if self.is_closed.load(Relaxed) || self.stop.is_set() {
-            return Err(Error::not_found(format!("the engine '{}' has been dropped", self.name)));
+            return Err(Error::not_found(format!("the engine '{}' has been dropped", self.plate.name)));
         }
         Ok(())
     }
 
     pub fn record(&self, error: &dyn Display) {
-        self.status.record(&self.name, error);
+        self.status.record(&self.plate.name, error);
     }
 
     /// Of events that were accepted, and then reached no monitor or no output.
@@ -114,48 +113,25 @@ impl CepEngine {
     }
 }
 
-impl Source for CepEngine {
-    fn type_name(&self) -> String {
-        "STREAM ENGINE".to_owned()
+impl Sink for CepEngine {
+    fn input_layout(&self) -> &Frame {
+        &self.input.layout
     }
 
-    fn layout(&self) -> Result<Frame> {
-        Ok(self.input.layout.clone())
-    }
-
-    fn rows(&self) -> Result<usize> {
-        Ok(0)
-    }
-
-    fn scan(&self, scan: &Scan) -> Result<Frame> {
-        scan.apply(&self.input.layout)
-    }
-
-    fn append(&self, rows: Frame) -> Result<usize> {
-        self.append_rows(&rows).map(|()| rows.rows())
+    fn take_rows(&self, rows: &Frame) -> Result<()> {
+        self.append_rows(rows)
     }
 }
 
 impl Handle for CepEngine {
-    fn name(&self) -> &str {
-        &self.name
-    }
-
-    fn kind(&self) -> &'static str {
-        "CEPEngine"
-    }
-
-    fn user(&self) -> String {
-        self.user.clone()
+    fn plate(&self) -> &Nameplate {
+        &self.plate
     }
 
     fn stat(&self) -> Stat {
         let sub_engines = self.sub_engines.read().running.len();
         let has_stopped = self.check_open().is_err() || (self.dispatch.is_none() && sub_engines == 0);
-        vec![
-            ("name", self.name().into()),
-            ("user", self.user().into()),
-            ("status", if has_stopped { "STOPPED" } else { "OK" }.into()),
+        let rest = vec![
             ("lastErrorMessage", self.status.message()),
             ("lastErrorTimestamp", self.status.time()),
             ("useSystemTime", (self.clock == Clock::System).into()),
@@ -164,11 +140,8 @@ impl Handle for CepEngine {
             ("eventsReceived", self.received.load(Relaxed).into()),
             ("eventsEmitted", self.emitted.load(Relaxed).into()),
             ("eventsOnOutputQueue", self.unwritten().into()),
-        ]
-    }
-
-    fn errors(&self) -> i64 {
-        self.status.count()
+        ];
+        self.plate.stat(if has_stopped { "STOPPED" } else { "OK" }, rest)
     }
 
     fn progress(&self) -> Option<u64> {
@@ -192,7 +165,7 @@ impl Handle for CepEngine {
         let lost = self.dropped.load(Relaxed) - dropped_before + self.unwritten();
         if lost > 0 {
             self.status
-                .record_last(&self.name, &format_args!("it was ended with {lost} events not handled or written"));
+                .record_last(&self.plate.name, &format_args!("it was ended with {lost} events not handled or written"));
         }
     }
 }

@@ -4,17 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::source::{Scan, Source};
-use tickwell_script_value::{
-    Call, Error, Frame, Library, Result, Scalar, Table, Text, Type, Value, Vector, ensure, report,
-};
-use tickwell_stream_core::{Handle, Stat, Status, Streams, Worker, checked_name, now_ms};
+use tickwell_script_value::source::Sink;
+use tickwell_script_value::{Call, Error, Frame, Library, Result, Scalar, Table, Type, Value, Vector, ensure, report};
+use tickwell_stream_core::{Handle, Nameplate, Stat, Status, Streams, Worker, checked_name, now_ms};
 
 use crate::schema::{Schema, one_or_many};
 
 pub struct Serializer {
-    name: Text,
-    user: String,
+    plate: Nameplate,
     schema: Schema,
     /// For each type of event, the positions of the common fields.
     common: Vec<Vec<usize>>,
@@ -50,8 +47,9 @@ fn create(call: &mut Call) -> Result<Value> {
     let creator = Interpreter::of(call)?;
     let streams = Streams::of(creator);
     let user = Worker::new(creator, &streams.new_stop())?.user();
+    let plate = Nameplate { name, kind: "StreamEventSerializer", user };
     let (written, status, is_closed) = Default::default();
-    let serializer = Serializer { name, user, schema, common, output, layout, has_time, written, status, is_closed };
+    let serializer = Serializer { plate, schema, common, output, layout, has_time, written, status, is_closed };
     streams.add_engine(Arc::new(serializer)).map(Value::from)
 }
 
@@ -72,62 +70,33 @@ impl Serializer {
         for event in one_or_many(events) {
             rows.append(&self.row(event, &|| report::time(Some(now_ms())))?)?;
         }
-        self.append(rows).map(drop)
+        self.take_rows(&rows)
     }
 }
 
-impl Source for Serializer {
-    fn type_name(&self) -> String {
-        "STREAM ENGINE".to_owned()
+impl Sink for Serializer {
+    fn input_layout(&self) -> &Frame {
+        &self.layout
     }
 
-    fn layout(&self) -> Result<Frame> {
-        Ok(self.layout.clone())
-    }
-
-    fn rows(&self) -> Result<usize> {
-        Ok(0)
-    }
-
-    fn scan(&self, scan: &Scan) -> Result<Frame> {
-        scan.apply(&self.layout)
-    }
-
-    fn append(&self, rows: Frame) -> Result<usize> {
+    fn take_rows(&self, rows: &Frame) -> Result<()> {
         if self.is_closed.load(Relaxed) {
-            return Err(Error::not_found(format!("the serializer '{}' has been dropped", self.name)));
+            return Err(Error::not_found(format!("the serializer '{}' has been dropped", self.plate.name)));
         }
-        self.output.append(&rows).inspect_err(|error| self.status.record(&self.name, error))?;
+        self.output.append(rows).inspect_err(|error| self.status.record(&self.plate.name, error))?;
         self.written.fetch_add(rows.rows() as i64, Relaxed);
-        Ok(rows.rows())
+        Ok(())
     }
 }
 
 impl Handle for Serializer {
-    fn name(&self) -> &str {
-        &self.name
-    }
-
-    fn kind(&self) -> &'static str {
-        "StreamEventSerializer"
-    }
-
-    fn user(&self) -> String {
-        self.user.clone()
+    fn plate(&self) -> &Nameplate {
+        &self.plate
     }
 
     fn stat(&self) -> Stat {
-        vec![
-            ("name", self.name().into()),
-            ("user", self.user().into()),
-            ("status", "OK".into()),
-            ("lastErrMsg", self.status.message()),
-            ("numRows", self.written.load(Relaxed).into()),
-        ]
-    }
-
-    fn errors(&self) -> i64 {
-        self.status.count()
+        let rest = vec![("lastErrMsg", self.status.message()), ("numRows", self.written.load(Relaxed).into())];
+        self.plate.stat("OK", rest)
     }
 
     fn close(&self) {

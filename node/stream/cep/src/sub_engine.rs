@@ -7,7 +7,7 @@ mod steps;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 use tickwell_script_value::memory::{self, Charge};
@@ -21,8 +21,6 @@ use crate::listener::timing::{Clock, Moment};
 
 /// How many events a writer may queue beyond the depth, if the engine cannot make room before that writer goes on.
 const ALLOWANCE: usize = 100_000;
-/// How often a wait looks whether it is cancelled.
-pub const CHECK_PERIOD: Duration = Duration::from_millis(20);
 /// About what an event, a monitor or a listener takes, besides its large values, which count themselves.
 const ITEM_BYTES: usize = 512;
 const ITEMS_PER_ADMISSION: usize = 1024;
@@ -138,7 +136,7 @@ impl SubEngine {
         let mut state = self.state.lock();
         while state.phase == Phase::Loading && deadline.is_none_or(|deadline| Instant::now() < deadline) {
             cancel::check().and_then(|()| self.engine.check_open())?;
-            self.changed.wait_for(&mut state, CHECK_PERIOD);
+            self.changed.wait_for(&mut state, cancel::CHECK_PERIOD);
         }
         Ok(state.load_error.clone())
     }
@@ -160,7 +158,7 @@ impl SubEngine {
                 break;
             }
             let _waiting = threads.map(Party::awaited);
-            self.changed.wait_for(&mut state, CHECK_PERIOD);
+            self.changed.wait_for(&mut state, cancel::CHECK_PERIOD);
         }
         if state.phase >= Phase::Stopping {
             return Ok(false);

@@ -10,7 +10,7 @@ use tickwell_script_value::source::{Scan, Source};
 use tickwell_script_value::{
     Error, Frame, NULL_INT, Result, Scalar, Table, Text, Value, Vector, display, ensure, invalid, report,
 };
-use tickwell_stream_core::{Gate, Handle, Stat, Status, Stop, Streams, now_ms};
+use tickwell_stream_core::{Gate, Handle, Nameplate, Stat, Status, Stop, Streams, now_ms};
 
 pub use self::functions::{register, statuses};
 use self::output::{Operation, Writer};
@@ -18,8 +18,7 @@ use self::output::{Operation, Writer};
 type Key = Vec<Scalar>;
 
 pub struct DataView {
-    name: Text,
-    user: String,
+    plate: Nameplate,
     itself: Weak<Self>,
     streams: Arc<Streams>,
     /// A keyed table, which readers use without the gate.
@@ -44,8 +43,8 @@ impl DataView {
 
     fn change<T>(&self, edit: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
         self.writer.enter(|writer| match self.stop.is_set() {
-            true => Err(Error::not_found(format!("the data view '{}' has been dropped", self.name))),
-            false => edit(writer).inspect_err(|error| self.status.record(&self.name, error)),
+            true => Err(Error::not_found(format!("the data view '{}' has been dropped", self.plate.name))),
+            false => edit(writer).inspect_err(|error| self.status.record(&self.plate.name, error)),
         })
     }
 
@@ -87,7 +86,7 @@ impl DataView {
             let key: Key = keys.columns().iter().map(|column| column.scalar(row)).collect();
             let shown = || key.iter().map(display::quoted).collect::<Vec<_>>().join(", ");
             let found = self.items.find_key(&key)?.map(|at| at as u32);
-            found.ok_or_else(|| invalid!("the data view '{}' has no key {}", self.name, shown()))
+            found.ok_or_else(|| invalid!("the data view '{}' has no key {}", self.plate.name, shown()))
         };
         (0..keys.rows()).map(position).collect()
     }
@@ -163,25 +162,14 @@ impl Source for DataView {
 }
 
 impl Handle for DataView {
-    fn name(&self) -> &str {
-        &self.name
-    }
-
-    fn kind(&self) -> &'static str {
-        "DataViewEngine"
-    }
-
-    fn user(&self) -> String {
-        self.user.clone()
+    fn plate(&self) -> &Nameplate {
+        &self.plate
     }
 
     fn stat(&self) -> Stat {
         let items = self.items.frame().unwrap_or_default();
         let index_bytes = self.items.index_bytes();
-        vec![
-            ("name", self.name().into()),
-            ("user", self.user().into()),
-            ("status", "OK".into()),
+        let rest = vec![
             ("lastErrorMessage", self.status.message()),
             ("lastErrorTimestamp", self.status.time()),
             ("keyColumns", self.items.key_names().join(" ").into()),
@@ -190,11 +178,8 @@ impl Handle for DataView {
             ("throttle", self.throttle_ms.unwrap_or(NULL_INT).into()),
             ("numItems", (items.rows() as i64).into()),
             ("memoryUsed", ((items.columns().iter().map(Vector::bytes).sum::<usize>() + index_bytes) as i64).into()),
-        ]
-    }
-
-    fn errors(&self) -> i64 {
-        self.status.count()
+        ];
+        self.plate.stat("OK", rest)
     }
 
     fn close(&self) {

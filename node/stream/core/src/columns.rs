@@ -1,13 +1,11 @@
-//! What engines do alike with columns: find that of the time, measure its steps, and free their old rows.
+//! What engines do alike with columns: find that of the time, and measure its steps.
 
-use tickwell_script_value::{Data, Frame, Result, Symbols, Type, Vector, ensure, temporal};
+use tickwell_script_value::{Frame, Result, Type, ensure, temporal};
 
 const MILLISECOND_NS: i64 = 1_000_000;
 const MONTH_NS: i64 = 31 * temporal::DAY_NS;
 /// A few such lengths can be added to any time of the clock.
 const MAX_MILLISECONDS: i128 = 1 << 55;
-/// Fewer unused symbols than this are not worth a new base.
-const MIN_UNUSED_SYMBOLS: usize = 1024;
 
 /// The position and the type of a column of times.
 pub fn time_column(layout: &Frame, name: &str, allows_integers: bool) -> Result<(usize, Type)> {
@@ -28,15 +26,4 @@ pub fn step_ns(ty: Type) -> i64 {
 pub fn milliseconds(ty: Type, steps: i64) -> i64 {
     let (nanoseconds, unit) = (i128::from(steps) * i128::from(step_ns(ty)), i128::from(MILLISECOND_NS));
     (nanoseconds + unit - 1).div_euclid(unit).clamp(-MAX_MILLISECONDS, MAX_MILLISECONDS) as i64
-}
-
-/// As [`Vector::take`], after which symbols would keep every text that has ever passed.
-pub fn compacted(values: &Vector, rows: &[u32]) -> Vector {
-    let kept = values.take(rows);
-    match kept.data() {
-        Data::Symbol(symbols) if symbols.base().len() > 2 * rows.len() + MIN_UNUSED_SYMBOLS => {
-            symbols.iter().collect::<Symbols>().into()
-        }
-        _ => kept,
-    }
 }

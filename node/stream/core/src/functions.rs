@@ -28,15 +28,17 @@ pub fn register(library: &mut Library) {
     library.add("getStreamEngineStat|getAggregatorStat()", statuses);
     library.add("getStreamEngineList()", |call| {
         Report::new(&Streams::of(Interpreter::of(call)?).engines())
-            .column("engineType", Type::String, &|engine| engine.kind().into())
+            .column("engineType", Type::String, &|engine| engine.plate().kind.into())
             .column("engineName", Type::String, &|engine| engine.name().into())
-            .column("user", Type::String, &|engine| engine.user().into())
+            .column("user", Type::String, &|engine| engine.plate().user.clone().into())
             .finish()
     });
-    library.add("appendMsg(engine, msgBody, msgId)", |call| {
-        let table = engine_argument(call, 0)?;
-        append_message(&table, &rows_for(call, 1, &table)?, call.int(2)?).map(|()| Value::Nothing)
-    });
+    library
+        .add("appendMsg(engine, msgBody, msgId)", |call| {
+            let table = engine_argument(call, 0)?;
+            append_message(&table, &rows_for(call, 1, &table)?, call.int(2)?).map(|()| Value::Nothing)
+        })
+        .atomic();
     library.add("warmupStreamEngine(engine, msgs)", |call| {
         let (engine, table) = (hosted(call)?, engine_argument(call, 0)?);
         engine.take(engine.only_input()?, &rows_for(call, 1, &table)?, Intake::WarmUp).map(|()| Value::Nothing)
@@ -50,10 +52,12 @@ pub fn register(library: &mut Library) {
     });
     library.add("getLeftStream(joinEngine)", |call| side(call, 0).map(Value::from));
     library.add("getRightStream(joinEngine)", |call| side(call, 1).map(Value::from));
-    library.add("appendForJoin(engine, isLeftTable, data)", |call| {
-        let table = side(call, usize::from(!call.flag(1, true)?))?;
-        table.append(&rows_for(call, 2, &table)?).map(|_| Value::Nothing)
-    });
+    library
+        .add("appendForJoin(engine, isLeftTable, data)", |call| {
+            let table = side(call, usize::from(!call.flag(1, true)?))?;
+            table.append(&rows_for(call, 2, &table)?).map(|_| Value::Nothing)
+        })
+        .atomic();
 }
 
 /// An argument that is a table, or the name of an engine on any node.
@@ -105,7 +109,7 @@ fn rows_for(call: &Call, at: usize, target: &Table) -> Result<Frame> {
 fn statuses(call: &mut Call) -> Result<Value> {
     let mut kinds = IndexMap::<&str, Vec<Stat>>::new();
     for engine in Streams::of(Interpreter::of(call)?).engines() {
-        kinds.entry(engine.kind()).or_default().push(engine.stat());
+        kinds.entry(engine.plate().kind).or_default().push(engine.stat());
     }
     let table = |rows: &[Stat]| {
         let column = |at: usize| Vector::from_values(rows.iter().map(|row| row[at].1.clone().into()).collect());

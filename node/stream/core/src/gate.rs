@@ -8,8 +8,6 @@ use tickwell_script_value::{Result, cancel, invalid};
 
 use crate::Party;
 
-const CHECK_PERIOD: Duration = Duration::from_millis(20);
-
 /// Waiting for it can be cancelled, and code that comes back to it gets an error rather than a deadlock.
 pub struct Gate<T> {
     lock: ReentrantMutex<RefCell<T>>,
@@ -24,7 +22,7 @@ impl<T> Gate<T> {
 
     pub fn enter<R>(&self, work: impl FnOnce(&mut T) -> Result<R>) -> Result<R> {
         loop {
-            if let Some(guard) = self.lock_within(CHECK_PERIOD) {
+            if let Some(guard) = self.lock_within(cancel::CHECK_PERIOD) {
                 return work(&mut *borrowed(&guard)?);
             }
             cancel::check()?;

@@ -3,26 +3,38 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use tickwell_script_value::Table;
 use tickwell_script_value::source::Source;
+use tickwell_script_value::{Table, Text};
 
 use crate::Stat;
+
+/// What an engine is listed as.
+pub struct Nameplate {
+    pub name: Text,
+    /// Its table in `getStreamEngineStat`, such as `TimeSeriesEngine`.
+    pub kind: &'static str,
+    pub user: String,
+}
+
+impl Nameplate {
+    /// The columns that every engine's status starts with, and then `rest`.
+    pub fn stat(&self, status: &str, rest: Stat) -> Stat {
+        let first = [("name", self.name.clone().into()), ("user", self.user.clone().into()), ("status", status.into())];
+        first.into_iter().chain(rest).collect()
+    }
+}
 
 /// A named table that takes rows. [`crate::Setup`] makes one of an [`crate::Engine`]; an engine that has threads of its
 /// own implements it itself.
 pub trait Handle: Source {
-    fn name(&self) -> &str;
+    fn plate(&self) -> &Nameplate;
 
-    /// Its table in `getStreamEngineStat`, such as `TimeSeriesEngine`.
-    fn kind(&self) -> &'static str;
+    fn name(&self) -> &str {
+        &self.plate().name
+    }
 
-    fn user(&self) -> String;
-
-    /// Its whole row there. This must not wait long for a busy engine.
+    /// Its whole row in `getStreamEngineStat`. This must not wait long for a busy engine.
     fn stat(&self) -> Stat;
-
-    /// How many errors it has recorded.
-    fn errors(&self) -> i64;
 
     /// For [`crate::Streams::await_rest`], of an engine that may hold rows after their write has returned.
     fn progress(&self) -> Option<u64> {

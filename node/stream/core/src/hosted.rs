@@ -15,15 +15,15 @@ pub(crate) use self::snapshots::Snapshots;
 pub(crate) use self::tables::Inlet;
 use crate::output::Output;
 use crate::snapshot::{Definition, MessageIds};
-use crate::{Alarm, Engine, Gate, Stat, Status, Stop, Streams, Turn, Worker, is_passing, now_ms};
+use crate::{
+    Alarm, Engine, Gate, Nameplate, RETRY_PERIOD, Stat, Status, Stop, Streams, Turn, Worker, is_passing, now_ms,
+};
 
-const RETRY_PERIOD_MS: i64 = 200;
 const CLOSE_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Hosted {
-    pub kind: &'static str,
+    pub plate: Nameplate,
     pub definition: Definition,
-    pub user: String,
     pub inputs: Vec<Frame>,
     pub output: Option<Output>,
     pub snapshots: Option<Snapshots>,
@@ -173,7 +173,7 @@ impl Hosted {
     }
 
     fn set_alarm(&self, turns: &mut Turns, has_failed: bool) {
-        let later = || now_ms() + RETRY_PERIOD_MS;
+        let later = || now_ms() + RETRY_PERIOD.as_millis() as i64;
         let due = match self.with_engine(|engine| Ok(engine.deadline())).ok().flatten() {
             _ if self.stop.is_set() => None,
             _ if turns.undelivered.is_some() => Some(later()),

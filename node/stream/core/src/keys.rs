@@ -139,7 +139,7 @@ impl KeyIndex {
         self.ids.values_mut().for_each(|id| *id = new_ids[*id as usize]);
         self.ids.retain(|_, id| *id != NO_ROW);
         self.ids.shrink_to_fit();
-        self.columns.iter_mut().for_each(|column| *column = crate::columns::compacted(column, kept));
+        self.columns.iter_mut().for_each(|column| *column = column.take(kept).with_lean_base());
         self.by_code = Default::default();
         self.charge.set(self.bytes());
     }

@@ -4,6 +4,7 @@
 //! turns it into a table that takes rows. That table runs the engine on the writer's thread, one batch at a time.
 
 mod alarms;
+mod buckets;
 pub mod columns;
 mod engine;
 mod functions;
@@ -24,14 +25,15 @@ mod waits;
 mod worker;
 
 pub use alarms::{Alarm, now_ms};
+pub use buckets::Buckets;
 pub use engine::{Engine, Stat, Turn};
 pub use functions::{append_message, engine_argument, register};
 pub use gate::Gate;
-pub use handle::{Handle, handle_of};
+pub use handle::{Handle, Nameplate, handle_of};
 pub use host::{Host, Identity};
 pub use keys::KeyIndex;
 pub use metrics::Metric;
-pub use output::{is_passing, message};
+pub use output::{RETRY_PERIOD, is_passing, message};
 pub use registry::Registry;
 pub use setup::{Setup, checked_name};
 pub use status::Status;

@@ -1,7 +1,12 @@
 //! Where an engine's results go.
 
+use std::time::Duration;
+
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::{Context, Error, ErrorKind, Frame, Function, Result, Table, Value};
+
+/// Between attempts after a failure that [`is_passing`].
+pub const RETRY_PERIOD: Duration = Duration::from_millis(200);
 
 /// Whether the same call may succeed later.
 pub fn is_passing(error: &Error) -> bool {

@@ -10,7 +10,7 @@ use crate::hosted::{Hosted, Snapshots, Turns};
 use crate::output::Output;
 use crate::snapshot::Definition;
 use crate::streams::taken;
-use crate::{Engine, Gate, Registry, Status, Streams, Worker};
+use crate::{Engine, Gate, Nameplate, Registry, Status, Streams, Worker};
 
 const MAX_NAME_BYTES: usize = 200;
 /// These may differ between an engine and its snapshot.
@@ -76,9 +76,8 @@ impl Setup {
         let stop = streams.new_stop();
         let worker = Worker::new(creator, &stop)?;
         let hosted = Arc::new_cyclic(|itself| Hosted {
-            kind: self.kind,
+            plate: Nameplate { name: self.definition.name.clone(), kind: self.kind, user: worker.user() },
             definition: self.definition,
-            user: worker.user(),
             inputs: inputs.iter().map(|input| input.slice(0..0)).collect(),
             output: self.output,
             snapshots: self.snapshots,

@@ -2,15 +2,13 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::{Error, ErrorKind, Result, cancel};
 
-use crate::{Identity, Registry, Streams, is_passing};
+use crate::{Identity, RETRY_PERIOD, Registry, Streams, is_passing};
 
 const MAX_LOGGED_BYTES: usize = 4096;
-const RETRY_PERIOD: Duration = Duration::from_millis(200);
 
 /// Cancels the work of one or more workers, for good. [`Streams::new_stop`] makes one.
 #[derive(Clone)]

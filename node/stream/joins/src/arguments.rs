@@ -90,14 +90,6 @@ fn matching_names(call: &Call) -> Result<[Vec<Text>; 2]> {
     both.map(Into::into).ok_or_else(|| call.wrong(at, "names of columns, or a tuple of as many left as right ones"))
 }
 
-/// An optional integer above 0.
-pub fn positive(call: &Call, name: &str) -> Result<Option<i64>> {
-    let read = |call: &Call, at: usize| {
-        call.int(at).ok().filter(|number| *number > 0).ok_or_else(|| call.wrong(at, "a positive integer"))
-    };
-    call.optional(call.at(name), read)
-}
-
 pub fn flag(call: &Call, name: &str) -> Result<bool> {
     call.flag(call.at(name), false)
 }

@@ -6,7 +6,6 @@ use std::collections::VecDeque;
 
 use tickwell_script_value::memory::Charge;
 use tickwell_script_value::{Data, Frame, NO_ROW, NULL_INT, Result, Vector};
-use tickwell_stream_core::columns::compacted;
 
 #[derive(Clone, Copy)]
 pub struct Held {
@@ -50,10 +49,8 @@ pub struct Buffer {
 /// What strings take beyond their places in a vector.
 pub fn text_bytes(columns: &[Vector]) -> usize {
     let of = |column: &Vector| match column.data() {
-        Data::Text(texts) => texts.iter().map(|text| text.len()).sum(),
-        Data::Blob(blobs) => blobs.iter().map(|blob| blob.len()).sum(),
         Data::Any(items) => items.iter().filter_map(|item| item.as_vector()).map(Vector::bytes).sum(),
-        _ => 0,
+        _ => column.text_bytes(0..column.len()),
     };
     columns.iter().map(of).sum()
 }
@@ -179,7 +176,7 @@ impl Buffer {
             kept.push(row);
         }
         let mut columns = self.columns.clone();
-        columns.columns_mut().iter_mut().for_each(|column| *column = compacted(column, &kept));
+        columns.columns_mut().iter_mut().for_each(|column| *column = column.take(&kept).with_lean_base());
         (columns, places)
     }
 }

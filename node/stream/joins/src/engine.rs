@@ -8,7 +8,7 @@ use tickwell_script_sql::JoinMetrics;
 use tickwell_script_value::{Call, Frame, NO_ROW, NULL_INT, Result, Text, Value};
 use tickwell_stream_core::{Engine, Metric, Setup, Stat, Turn, now_ms};
 
-use crate::arguments::{Inputs, positive};
+use crate::arguments::Inputs;
 use crate::buffer::Held;
 use crate::output::{Output, Shape};
 use crate::refresh::Refresh;
@@ -101,7 +101,7 @@ impl Design {
         let written = Metric::read(call, call.at("metrics"))?;
         let widths = written.iter().map(|metric| (metric.expression.clone(), metric.names.len().max(1))).collect();
         let metrics = JoinMetrics::bind(widths, &inputs.tables, self.shape == Shape::Windows, Interpreter::of(call)?)?;
-        let garbage_rows = positive(call, "garbageSize")?.unwrap_or(DEFAULT_GARBAGE_ROWS);
+        let garbage_rows = call.positive("garbageSize")?.unwrap_or(DEFAULT_GARBAGE_ROWS);
         let sides = Sides::new(&inputs, &metrics, garbage_rows as usize)?;
         let output = Output::new(call, metrics, self.shape, inputs.time_type(), setup.output_layout()?, &sides)?;
         let mut join = Join {

@@ -2,7 +2,7 @@
 
 use tickwell_script_value::{Call, NULL_INT, Result, Value, cancel, ensure};
 
-use crate::arguments::{Inputs, positive};
+use crate::arguments::Inputs;
 use crate::buffer::Held;
 use crate::engine::{Design, Match, Released, Rule};
 use crate::output::Shape;
@@ -13,7 +13,7 @@ const VISITS_PER_ROW: usize = 4;
 pub fn create(call: &mut Call) -> Result<Value> {
     let inputs = Inputs::read(call)?;
     ensure!(inputs.times[LEFT].is_some(), "timeColumn must be given");
-    let max_delay = positive(call, "maxDelayedTime")?.unwrap_or(inputs.default_delay());
+    let max_delay = call.positive("maxDelayedTime")?.unwrap_or(inputs.default_delay());
     Design::new("EqualJoinEngine", Equi { max_delay, rows_since_sweep: 0 }, Shape::TimeAndKeys).start(call, inputs)
 }
 

@@ -17,7 +17,8 @@ const NAMES: [&str; 2] = ["left", "right"];
 
 /// Of the snapshot's record, which has `version`, `keys`, `left` and `right`.
 const STATE_VERSION: i64 = 1;
-/// Asking the budget reads the process's size, which is too slow to do for every row.
+/// `memory::admit` reads the process's size once in 4 MiB asked for. It is asked for a whole side, so that would be
+/// at every row of a large one.
 const ADMISSION_STEP_BYTES: usize = 256 << 10;
 /// A side stops growing while this many times its size is still free, so that its rows can be joined and delivered.
 const HEADROOM: usize = 3;

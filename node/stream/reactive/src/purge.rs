@@ -5,7 +5,6 @@ use std::sync::Arc;
 use tickwell_script_language::Interpreter;
 use tickwell_script_language::ast::{Expr, Operator};
 use tickwell_script_value::{Call, Declared, Result, Type, Value, Vector, ensure};
-use tickwell_stream_core::columns::compacted;
 use tickwell_stream_core::{KeyIndex, Metric, now_ms};
 
 use crate::shape::Shape;
@@ -65,7 +64,7 @@ impl Purge {
         if (keys.len() - kept.len()) * LEAST_SHARE < keys.len() {
             return Ok(None);
         }
-        self.latest.iter_mut().for_each(|latest| *latest = compacted(latest, &kept));
+        self.latest.iter_mut().for_each(|latest| *latest = latest.take(&kept).with_lean_base());
         Ok(Some(kept))
     }
 

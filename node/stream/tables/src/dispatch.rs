@@ -7,14 +7,12 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::source::{Scan, Source};
+use tickwell_script_value::source::Sink;
 use tickwell_script_value::{
-    Call, Frame, Library, Partition, Result, Scalar, Table, TableKind, Text, Type, Value, Vector, cancel, ensure,
-    invalid,
+    Call, Frame, Library, Partition, Result, Scalar, Table, TableKind, Type, Value, Vector, cancel, ensure, invalid,
 };
-use tickwell_stream_core::{Handle, KeyIndex, Stat, Streams, Worker, checked_name};
+use tickwell_stream_core::{Buckets, Handle, KeyIndex, Nameplate, Stat, Streams, Worker, checked_name};
 
-use crate::filter::Buckets;
 use crate::subscription::{Handler, Subscription, Terms, drain, end_all};
 use crate::{Cache, Stream, now_ns};
 
@@ -29,8 +27,7 @@ pub(crate) fn register(library: &mut Library) {
 }
 
 struct Dispatcher {
-    name: Text,
-    user: String,
+    plate: Nameplate,
     layout: Frame,
     key: usize,
     rule: Rule,
@@ -125,12 +122,13 @@ fn create(call: &mut Call) -> Result<Value> {
     let streams = Streams::of(creator);
     let user = Worker::new(creator, &streams.new_stop())?.user();
     let (shares, subscriptions, rows) = Default::default();
-    let mut engine = Dispatcher { name, user, layout, key, rule, is_timed, shares, subscriptions, rows };
+    let plate = Nameplate { name, kind: "StreamDispatchEngine", user };
+    let mut engine = Dispatcher { plate, layout, key, rule, is_timed, shares, subscriptions, rows };
     for at in 0..copies[0].len() {
         let share = Stream::of(&Table::of_kind(engine.queued(&engine.layout)?, TableKind::Stream))?;
         share.set_cache(Cache { rows: Some(1), age: None });
         for copy in &copies {
-            let terms = Terms { table: engine.name.clone(), max_lag, ..Terms::default() };
+            let terms = Terms { table: engine.plate.name.clone(), max_lag, ..Terms::default() };
             let subscription = Subscription::new(creator, share.private_feed(), terms);
             subscription.start(creator, 0, None, handler(copy[at].clone(), is_timed))?;
             engine.subscriptions.push(subscription);
@@ -178,71 +176,45 @@ impl Drop for Dispatcher {
     }
 }
 
-impl Source for Dispatcher {
-    fn type_name(&self) -> String {
-        "STREAM ENGINE".to_owned()
+impl Sink for Dispatcher {
+    fn input_layout(&self) -> &Frame {
+        &self.layout
     }
 
-    fn layout(&self) -> Result<Frame> {
-        Ok(self.layout.clone())
-    }
-
-    fn rows(&self) -> Result<usize> {
-        Ok(0)
-    }
-
-    fn scan(&self, scan: &Scan) -> Result<Frame> {
-        scan.apply(&self.layout)
-    }
-
-    fn append(&self, rows: Frame) -> Result<usize> {
+    fn take_rows(&self, rows: &Frame) -> Result<()> {
         if rows.rows() == 0 {
-            return Ok(0);
+            return Ok(());
         }
         let parts = Partition::of(&self.rule.shares(&rows.columns()[self.key], self.shares.len())?, self.shares.len());
-        let (queued, busy) = (self.queued(&rows)?, self.shares.iter().zip(parts.iter()));
+        let (queued, busy) = (self.queued(rows)?, self.shares.iter().zip(parts.iter()));
         let busy: Vec<_> = busy.filter(|(_, part)| !part.is_empty()).collect();
         // A writer that is cancelled has written to no share.
         busy.iter().try_for_each(|(share, _)| share.wait_for_subscribers())?;
-        ensure!(!self.subscriptions[0].has_ended(), "the engine '{}' has been dropped", self.name);
+        ensure!(!self.subscriptions[0].has_ended(), "the engine '{}' has been dropped", self.plate.name);
         let store = || busy.iter().try_for_each(|(share, part)| share.store(&queued.take(part)).map(drop));
         // Some shares may have their rows, so this is not an error after which to try again.
         cancel::scope(None, store).map_err(|error| invalid!("{error}"))?;
         self.rows.fetch_add(rows.rows() as i64, Relaxed);
-        Ok(rows.rows())
+        Ok(())
     }
 }
 
 impl Handle for Dispatcher {
-    fn name(&self) -> &str {
-        &self.name
-    }
-
-    fn kind(&self) -> &'static str {
-        "StreamDispatchEngine"
-    }
-
-    fn user(&self) -> String {
-        self.user.clone()
+    fn plate(&self) -> &Nameplate {
+        &self.plate
     }
 
     fn stat(&self) -> Stat {
         let statuses = self.subscriptions.iter().map(|subscription| &subscription.status);
         let latest = statuses.max_by_key(|status| status.time().as_int());
-        vec![
-            ("name", self.name.clone().into()),
-            ("user", self.user.clone().into()),
-            ("status", "OK".into()),
+        let rest = vec![
             ("lastErrMsg", latest.map_or("".into(), |status| status.message())),
             ("numRows", self.rows.load(Relaxed).into()),
             ("queueDepth", self.total(Subscription::depth)),
-            ("numErrors", self.errors().into()),
+            ("numErrors", self.total(|subscription| subscription.status.count() as u64)),
             ("numLostResults", self.total(|subscription| subscription.progress().failed)),
-        ]
-    }
-
-    fn errors(&self) -> i64 {
-        self.subscriptions.iter().map(|subscription| subscription.status.count()).sum()
+        ];
+        self.plate.stat("OK", rest)
     }
 
     fn progress(&self) -> Option<u64> {

@@ -8,6 +8,7 @@ use tickwell_script_value::ops::{self, Binary};
 use tickwell_script_value::{
     Context, Frame, Function, Groups, Result, Scalar, Text, Type, Value, Vector, bail, ensure, invalid,
 };
+use tickwell_stream_core::Buckets;
 
 use crate::Outline;
 
@@ -47,11 +48,6 @@ impl Batch {
             Origin::Unknown => self.scanned.end.saturating_sub(1),
         }
     }
-
-    /// One for each row.
-    pub fn offsets(&self) -> Vec<u64> {
-        (0..self.rows.rows()).map(|row| self.offset(row)).collect()
-    }
 }
 
 pub(crate) enum Filter {
@@ -65,24 +61,6 @@ pub(crate) enum Test {
     /// From the first of two values, up to but without the second. A null is no bound.
     Within(Vector),
     InBuckets(Buckets, Range<i64>),
-}
-
-/// Sorts values into buckets as `hashBucket` does, except that a null is in the first rather than in none.
-pub(crate) struct Buckets {
-    hash: Function,
-    count: i64,
-}
-
-impl Buckets {
-    pub(crate) fn new(count: i64, interpreter: &mut Interpreter) -> Result<Self> {
-        Ok(Self { hash: Context::function(interpreter, "hashBucket")?, count })
-    }
-
-    pub(crate) fn of(&self, values: &Vector) -> Result<Vec<i64>> {
-        let hash = self.hash.as_builtin().ok_or_else(|| invalid!("hashBucket is not built in"))?;
-        let buckets = hash.call_detached(&mut [values.clone().into(), self.count.into()])?.to_vector()?;
-        Ok(buckets.ints()?.iter().map(|bucket| (*bucket).max(0)).collect())
-    }
 }
 
 impl Filter {

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tickwell_script_language::Interpreter;
-use tickwell_script_value::{Data, Frame, Result, Text, Value, Vector, cancel};
-use tickwell_stream_core::is_passing;
+use tickwell_script_value::{Data, Frame, Result, Value, Vector, cancel};
+use tickwell_stream_core::{RETRY_PERIOD, is_passing};
 
 use crate::feed::{SharedFeed, start_of};
 use crate::filter::Filter;
-use crate::{Batch, Hub, Outline, PATIENCE, RETRY_PERIOD, pause};
+use crate::{Batch, Hub, Outline, PATIENCE, pause};
 
 pub struct Follow {
     pub table: String,
@@ -55,10 +55,6 @@ impl Follower {
     /// The columns when it was opened. Later rows may have more.
     pub fn layout(&self) -> &Frame {
         &self.outline.layout
-    }
-
-    pub fn filter_column(&self) -> Option<&Text> {
-        self.outline.filter_column.as_ref()
     }
 
     /// The next offset that it reads.
@@ -108,11 +104,9 @@ fn rows_within(rows: &Frame, max_bytes: usize) -> usize {
 
 fn bytes_beyond_width(column: &Vector, row: usize) -> usize {
     match column.data() {
-        Data::Text(texts) => texts[row].len(),
-        Data::Blob(blobs) => blobs[row].len(),
         Data::Symbol(symbols) => symbols.text(symbols.codes()[row]).len(),
         Data::Ragged(ragged) => ragged.range(row).len() * ragged.values().width(),
         Data::Any(items) => items[row].as_vector().map_or(0, Vector::bytes),
-        _ => 0,
+        _ => column.text_bytes(row..row + 1),
     }
 }

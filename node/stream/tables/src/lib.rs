@@ -32,10 +32,6 @@ pub use self::hub::{Directory, Hub, Totals};
 pub use self::journal::{Appended, Journal};
 pub use self::stream::{Age, Cache, Stream, WeakStream};
 
-/// How soon a wait notices that it was cancelled. What it waits for wakes it at once.
-const CHECK_PERIOD: Duration = Duration::from_millis(20);
-/// Between attempts after a failure that may pass.
-const RETRY_PERIOD: Duration = Duration::from_millis(200);
 /// How long such failures are ridden out while someone waits, which is enough for a failover.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -55,7 +51,7 @@ fn pause(length: Duration) -> Result<()> {
     let started = Instant::now();
     while let Some(left) = length.checked_sub(started.elapsed()) {
         cancel::check()?;
-        std::thread::sleep(left.min(CHECK_PERIOD));
+        std::thread::sleep(left.min(cancel::CHECK_PERIOD));
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use tickwell_script_value::{
 use crate::forms::{all_but, rewrite, span};
 
 pub fn register(library: &mut Library) {
-    library.add("tableInsert(table, args...)", |call| Ok(insert(&named_table(call)?, call.rest(1))?.into()));
+    library.add("tableInsert(table, args...)", |call| Ok(insert(&named_table(call)?, call.rest(1))?.into())).atomic();
     let parameters = "newData, [ignoreNull=false], [keyColNames], [sortColumns]";
     library.add(&format!("upsert!(mutable obj, {parameters})"), |call| upsert(call).map(|_| call.arg(0).clone()));
     library.add(&format!("tableUpsert(obj, {parameters})"), |call| {

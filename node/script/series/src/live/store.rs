@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::collections::VecDeque;
 
-use tickwell_script_value::{Data, NO_ROW, Result, Symbols, Value, Vector};
+use tickwell_script_value::{NO_ROW, Result, Value, Vector};
 
 use crate::kernel::{Record, Stored, mismatch, stored};
 
@@ -172,15 +172,7 @@ impl Tails {
         for held in self.tails.states.iter_mut().flat_map(|tail| &mut tail.held) {
             rows.push(std::mem::replace(&mut held.row, rows.len() as u32));
         }
-        for pool in &mut self.pool {
-            *pool = pool.take(&rows);
-            // Symbols would keep every text that has ever passed.
-            if let Data::Symbol(symbols) = pool.data()
-                && symbols.base().len() > 2 * rows.len() + MIN_SWEPT_ROWS
-            {
-                *pool = symbols.iter().collect::<Symbols>().into();
-            }
-        }
+        self.pool.iter_mut().for_each(|pool| *pool = pool.take(&rows).with_lean_base());
         self.sweep_at = 2 * rows.len() + self.tails.states.len() + MIN_SWEPT_ROWS;
     }
 }

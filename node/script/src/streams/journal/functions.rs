@@ -41,7 +41,6 @@ pub(crate) fn register(library: &mut Library) {
         library.add(signature, move |call| registry(call)?.disable(&stream(call)?, clears).map(|()| Value::Nothing));
     }
     library.add("getPersistenceMeta(table)", meta);
-    library.wrap("dropStreamTable", drop_stream);
     library.wrap("getStreamTables", list_streams);
     for name in ["setStreamTableFilterColumn", "setStreamTableTimestamp"] {
         library.wrap(name, |call, set| {
@@ -151,7 +150,7 @@ fn list_streams(call: &mut Call, list_open: &dyn Fn(&mut Call) -> Result<Value>)
 }
 
 /// The stream goes first, since that may be refused.
-fn drop_stream(call: &mut Call, drop_shared: &dyn Fn(&mut Call) -> Result<Value>) -> Result<Value> {
+pub(crate) fn drop_stream(call: &mut Call, drop_shared: &dyn Fn(&mut Call) -> Result<Value>) -> Result<Value> {
     let (name, is_forced) = (call.text(0)?, call.flag(1, false)?);
     let Ok(caller) = Caller::of(call) else { return drop_shared(call) };
     let (environment, registry) = (&caller.engine().environment, registry(call)?);

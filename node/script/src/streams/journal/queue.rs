@@ -9,7 +9,7 @@ use indexmap::IndexSet;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tickwell_script_value::memory::Charge;
 use tickwell_script_value::{Data, Error, Frame, Result, Vector, cancel};
-use tickwell_stream_core::Streams;
+use tickwell_stream_core::{RETRY_PERIOD, Streams};
 use tickwell_stream_tables::Stream;
 
 use crate::engine::workers::guarded;
@@ -19,8 +19,6 @@ pub(super) const LIMIT_BYTES: usize = 16 << 20;
 /// What a column costs in each write, whatever its length.
 const COLUMN_BYTES: usize = 128;
 const REMEMBERED_KEYS: usize = 10_000;
-const CHECK_PERIOD: Duration = Duration::from_millis(20);
-const RETRY_PERIOD: Duration = Duration::from_millis(200);
 const IDLE_PERIOD: Duration = Duration::from_millis(200);
 
 thread_local! {
@@ -53,13 +51,12 @@ struct State {
 }
 
 pub(super) fn size_of(rows: &Frame) -> usize {
-    let heap = |column: &Vector| match column.as_ragged().map_or(column, |ragged| ragged.values()).data() {
-        Data::Text(texts) => texts.iter().map(|text| text.len()).sum(),
-        Data::Blob(blobs) => blobs.iter().map(|blob| blob.len()).sum(),
+    let heap = |values: &Vector| match values.data() {
         Data::Symbol(symbols) => symbols.iter().map(|text| text.len()).sum(),
-        _ => 0,
+        _ => values.text_bytes(0..values.len()),
     };
-    rows.columns().iter().map(|column| COLUMN_BYTES + column.bytes() + heap(column)).sum()
+    let beyond = |column: &Vector| heap(column.as_ragged().map_or(column, |ragged| ragged.values()));
+    rows.columns().iter().map(|column| COLUMN_BYTES + column.bytes() + beyond(column)).sum()
 }
 
 impl Queue {
@@ -77,7 +74,7 @@ impl Queue {
                 return Ok(());
             }
             cancel::check()?;
-            self.changed.wait_for(state, CHECK_PERIOD);
+            self.changed.wait_for(state, cancel::CHECK_PERIOD);
         }
     }
 

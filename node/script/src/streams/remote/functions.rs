@@ -86,7 +86,7 @@ fn exists(call: &mut Call, inner: Inner) -> Result<Value> {
 }
 
 fn drop_stream(call: &mut Call, inner: Inner) -> Result<Value> {
-    let Ok(caller) = Caller::of(call) else { return inner(call) };
+    let Ok(caller) = Caller::of(call) else { return journal::drop_stream(call, inner) };
     let name = call.text(0)?;
     let link = match journal::stream_id(&**caller.host(), &name)? {
         _ if is_here(call, &name)? => None,
@@ -97,7 +97,7 @@ fn drop_stream(call: &mut Call, inner: Inner) -> Result<Value> {
         Some(link) => {
             link.change(&Step::CallByName { function: "dropStreamTable".to_owned() }, call.rest(1)).map(drop)?
         }
-        None => inner(call).map(|_| owner::release(&caller, &name))?,
+        None => journal::drop_stream(call, inner).map(|_| owner::release(&caller, &name))?,
     }
     Ok(Value::Nothing)
 }

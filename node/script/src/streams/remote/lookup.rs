@@ -19,7 +19,6 @@ const TRUSTED_FOR: Duration = Duration::from_secs(1);
 const LONGEST_SILENCE: Duration = Duration::from_millis(1500);
 /// The same once the name is found, when its answer could only show a clash.
 const LONGEST_SILENCE_IF_FOUND: Duration = Duration::from_millis(250);
-const CHECK_PERIOD: Duration = Duration::from_millis(20);
 const MAX_REMEMBERED: usize = 4096;
 
 #[derive(Default)]
@@ -109,7 +108,7 @@ impl Lookups {
         let limit = |found: &[Proxy]| if found.is_empty() { LONGEST_SILENCE } else { LONGEST_SILENCE_IF_FOUND };
         while awaited.values().any(|(_, since)| since.elapsed() < limit(found)) {
             cancel::check()?;
-            match answers.recv_timeout(CHECK_PERIOD) {
+            match answers.recv_timeout(cancel::CHECK_PERIOD) {
                 Ok((node, answer)) => {
                     awaited.remove(&node.id);
                     answer.map_or_else(|_| silent.push(node.name), |proxy| found.extend(proxy));

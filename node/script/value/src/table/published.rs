@@ -5,10 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{State, Table, TableKind};
-use crate::{Data, Frame, Result, Symbols, Vector, ensure};
-
-/// A base with fewer symbols than this is never worth rebuilding.
-const SMALL_BASE: usize = 4096;
+use crate::{Frame, Result, ensure};
 
 /// Is shown the table before and after a change of its columns, and may refuse it.
 pub type Approve<'a> = &'a dyn Fn(&Frame, &Frame) -> Result<()>;
@@ -115,12 +112,6 @@ impl Published<'_> {
 
 /// A slice shares its source's symbols, and a table that goes on sharing them would copy them all to add one.
 fn with_lean_bases(mut frame: Frame) -> Frame {
-    for column in frame.columns_mut() {
-        if let Data::Symbol(symbols) = column.data()
-            && symbols.base().len() > SMALL_BASE.max(2 * symbols.codes().len())
-        {
-            *column = Vector::from(symbols.iter().collect::<Symbols>());
-        }
-    }
+    frame.columns_mut().iter_mut().for_each(|column| *column = column.clone().with_lean_base());
     frame
 }

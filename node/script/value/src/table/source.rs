@@ -109,6 +109,40 @@ pub enum Alteration {
     Comment { column: Text, comment: Text },
 }
 
+/// As `typestr` gives it for a streaming engine.
+pub const ENGINE_TYPE_NAME: &str = "STREAM ENGINE";
+
+/// A streaming engine that only takes rows. As a [`Source`] it has none.
+pub trait Sink: Any + Send + Sync {
+    /// As [`Source::layout`].
+    fn input_layout(&self) -> &Frame;
+
+    /// As [`Source::append`].
+    fn take_rows(&self, rows: &Frame) -> Result<()>;
+}
+
+impl<T: Sink> Source for T {
+    fn type_name(&self) -> String {
+        ENGINE_TYPE_NAME.to_owned()
+    }
+
+    fn layout(&self) -> Result<Frame> {
+        Ok(self.input_layout().clone())
+    }
+
+    fn rows(&self) -> Result<usize> {
+        Ok(0)
+    }
+
+    fn scan(&self, scan: &Scan) -> Result<Frame> {
+        scan.apply(self.input_layout())
+    }
+
+    fn append(&self, rows: Frame) -> Result<usize> {
+        self.take_rows(&rows).map(|()| rows.rows())
+    }
+}
+
 pub trait Source: Any + Send + Sync {
     /// As `typestr` gives it.
     fn type_name(&self) -> String;

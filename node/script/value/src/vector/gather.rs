@@ -20,6 +20,12 @@ impl Vector {
         Self::from_data(self.ty(), data).with_flavor(self.flavor())
     }
 
+    /// For a part of a vector that is kept for long. Its symbols would hold every text that the whole ever had.
+    pub fn with_lean_base(self) -> Self {
+        let rebased = if let Data::Symbol(symbols) = self.data() { symbols.rebased() } else { None };
+        rebased.map_or(self, Self::from)
+    }
+
     /// The elements at `rows`. A position past the end gives a null.
     pub fn take(&self, rows: &[u32]) -> Self {
         fn cloned<T: Element>(values: &[T], rows: &[u32]) -> Data {

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tickwell_script_language::ast::Expr;
 use tickwell_script_language::{Class, Interpreter};
 use tickwell_script_value::{Call, Result, Value, ensure, invalid};
-use tickwell_stream_core::{Metric, Registry, Streams, Worker, checked_name, handle_of};
+use tickwell_stream_core::{Metric, Nameplate, Registry, Streams, Worker, checked_name, handle_of};
 
 use super::intake::{Dispatch, Input};
 use super::{CepEngine, Outbox};
@@ -25,11 +25,13 @@ pub fn create(call: &mut Call) -> Result<Value> {
     let table = engine.streams.add_engine(Arc::clone(&engine) as _)?;
     let started = engine.start_thread().and_then(|()| match engine.dispatch {
         Some(_) => Ok(()),
-        None => engine.sub_engine(&engine.name)?.map_or(Ok(None), |only| only.await_load(None))?.map_or(Ok(()), Err),
+        None => {
+            engine.sub_engine(&engine.plate.name)?.map_or(Ok(None), |only| only.await_load(None))?.map_or(Ok(()), Err)
+        }
     });
     // If it is closed, its name may be another engine's by now.
     if started.is_err() && engine.check_open().is_ok() {
-        engine.streams.drop_engine(&engine.name);
+        engine.streams.drop_engine(&engine.plate.name);
     }
     started.map(|()| table.into())
 }
@@ -39,8 +41,8 @@ fn read(call: &mut Call) -> Result<Arc<CepEngine>> {
     let (name, monitors, schema) = (checked_name(call)?, monitors(call)?, schema(call, clock)?);
     let (input, outboxes) = (Input::read(call, clock)?, outboxes(call)?);
     let dispatch = Dispatch::read(call, &schema)?;
-    positive(call, "deserializeParallelism")?;
-    let depth = positive(call, "eventQueueDepth")?.unwrap_or(DEFAULT_DEPTH);
+    call.positive_count("deserializeParallelism")?;
+    let depth = call.positive_count("eventQueueDepth")?.unwrap_or(DEFAULT_DEPTH);
     let creator = Interpreter::of(call)?;
     let streams = Streams::of(creator);
     let stop = streams.new_stop();
@@ -48,8 +50,7 @@ fn read(call: &mut Call) -> Result<Arc<CepEngine>> {
     let (sub_engines, views, responses, pool, threads, is_closed, status, received, emitted, dropped) =
         Default::default();
     Ok(Arc::new_cyclic(|itself| CepEngine {
-        name,
-        user: origin.user(),
+        plate: Nameplate { name, kind: "CEPEngine", user: origin.user() },
         itself: itself.clone(),
         streams,
         environment: Arc::clone(creator.environment()),
@@ -73,12 +74,6 @@ fn read(call: &mut Call) -> Result<Arc<CepEngine>> {
         emitted,
         dropped,
     }))
-}
-
-pub fn positive(call: &Call, parameter: &str) -> Result<Option<usize>> {
-    call.optional(call.at(parameter), |call, at| {
-        call.count(at).ok().filter(|count| *count > 0).ok_or_else(|| call.wrong(at, "a positive INT"))
-    })
 }
 
 /// With a dispatchKey nothing is constructed until an event comes, so what can be checked now is.

@@ -62,7 +62,7 @@ fn sub_engine(call: &mut Call) -> Result<Arc<SubEngine>> {
 
 fn request(call: &mut Call) -> Result<Value> {
     let (engine, event_type) = (engine_argument(call, 0)?, call.text(2)?);
-    let timeout_ms = create::positive(call, "timeout")?.unwrap_or(DEFAULT_TIMEOUT_MS);
+    let timeout_ms = call.positive_count("timeout")?.unwrap_or(DEFAULT_TIMEOUT_MS);
     let condition = condition::read_code(call, 4)?.map(|code| Condition::new(code, &event_type));
     let as_dict = call.choice(5, &["instance", "dict"])? == "dict";
     let mailbox = engine.open_mailbox(event_type.clone());

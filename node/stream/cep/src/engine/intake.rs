@@ -10,12 +10,11 @@ use indexmap::IndexMap;
 use tickwell_script_language::Instance;
 use tickwell_script_value::memory::{self, Charge};
 use tickwell_script_value::{
-    Call, Error, Frame, Function, Result, Text, Type, Value, Vector, bail, cancel, display, ensure, invalid,
+    Call, Error, Frame, Result, Text, Type, Value, Vector, bail, cancel, display, ensure, invalid,
 };
-use tickwell_stream_core::is_passing;
+use tickwell_stream_core::{Buckets, is_passing};
 
 use super::CepEngine;
-use super::create::positive;
 use crate::listener::timing::{Clock, Moment, moment_of};
 use crate::monitor::Place;
 use crate::schema::{Schema, one_or_many};
@@ -48,8 +47,7 @@ pub struct Input {
 pub struct Dispatch {
     /// For each type of event, the position of the key.
     keys: Vec<Option<usize>>,
-    /// `hashBucket`, and how many.
-    buckets: Option<(Function, usize)>,
+    buckets: Option<Buckets>,
 }
 
 struct Arrival {
@@ -78,28 +76,27 @@ impl Input {
 
 impl Dispatch {
     pub fn read(call: &mut Call, schema: &Schema) -> Result<Option<Self>> {
-        let buckets = positive(call, "dispatchBucket")?;
+        let buckets = call.positive_count("dispatchBucket")?;
         let Some(key) = call.optional(call.at("dispatchKey"), Call::text)?.filter(|key| !key.is_empty()) else {
             ensure!(buckets.is_none(), "dispatchBucket needs a dispatchKey");
             return Ok(None);
         };
         let keys: Vec<_> = schema.0.iter().map(|event| event.find(&key)).collect();
         ensure!(keys.iter().any(Option::is_some), "no event in eventSchema has the field '{key}' of dispatchKey");
-        Ok(Some(Self { keys, buckets: Some(call.context.function("hashBucket")?).zip(buckets) }))
+        let buckets = buckets.map(|count| Buckets::new(count as i64, call.context)).transpose()?;
+        Ok(Some(Self { keys, buckets }))
     }
 
     fn sub_engine(&self, key: &Value) -> Result<Text> {
         let Some(key) = key.as_scalar() else {
             bail!("the field of dispatchKey must be a scalar, not {}", key.type_name())
         };
-        let Some((hash, buckets)) = self.buckets.as_ref().and_then(|(hash, count)| Some((hash.as_builtin()?, *count)))
-        else {
+        let Some(buckets) = &self.buckets else {
             return Ok(key.as_str().map_or_else(|| display::plain(key).into(), Text::from));
         };
         let is_hashable = key.ty().is_integral() || key.ty().is_temporal() || key.ty().is_text();
         let key = if is_hashable { key.clone().into() } else { display::plain(key).into() };
-        // A null's bucket is -1.
-        Ok(hash.call_detached(&mut [key, buckets.into()])?.as_int().unwrap_or(0).max(0).to_string().into())
+        Ok(buckets.of_one(key)?.to_string().into())
     }
 }
 
@@ -149,7 +146,7 @@ impl CepEngine {
         };
         let sub_engine = match &self.dispatch {
             Some(dispatch) => dispatch.keys[at].map(|key| dispatch.sub_engine(&values[key])).transpose()?,
-            None => Some(self.name.clone()),
+            None => Some(self.plate.name.clone()),
         };
         let class = ty.class.as_ref().ok_or_else(|| Error::internal("an engine's event has no class"))?;
         Ok(Arrival { event: self.event(class, values)?, time, sub_engine })

@@ -13,7 +13,6 @@ use tickwell_stream_core::{Gate, Handle, Worker};
 
 use super::{CepEngine, Task};
 use crate::serializer::Serializer;
-use crate::sub_engine::CHECK_PERIOD;
 
 /// How many events a caller may have yet to look at.
 const MAX_UNREAD: usize = 100_000;
@@ -76,7 +75,7 @@ impl Mailbox {
                 return Ok(unread.pop_front().filter(|_| left > Duration::ZERO));
             }
             cancel::check().and_then(|()| engine.check_open())?;
-            self.arrived.wait_for(&mut unread, left.min(CHECK_PERIOD));
+            self.arrived.wait_for(&mut unread, left.min(cancel::CHECK_PERIOD));
         }
     }
 }

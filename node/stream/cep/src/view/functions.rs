@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::report::Report;
 use tickwell_script_value::{Call, Error, ErrorKind, Library, Result, Table, TableKind, Type, Value, ensure, invalid};
-use tickwell_stream_core::{Gate, Handle, Registry, Status, Streams, Worker, checked_name, handle_of};
+use tickwell_stream_core::{Gate, Handle, Nameplate, Registry, Status, Streams, Worker, checked_name, handle_of};
 
 use super::{DataView, Writer};
 use crate::engine::{CepEngine, engine_argument};
@@ -105,8 +105,7 @@ fn create(call: &mut Call) -> Result<Value> {
     let (stop, registry) = (streams.new_stop(), own_views.unwrap_or_else(|| streams.registry()));
     let worker = Worker::new(creator, &stop)?;
     let view = Arc::new_cyclic(|itself| DataView {
-        name,
-        user: worker.user(),
+        plate: Nameplate { name, kind: "DataViewEngine", user: worker.user() },
         itself: itself.clone(),
         streams,
         items,

@@ -79,7 +79,7 @@ impl DataView {
             let started = Instant::now();
             let is_patient = |_: &_| self.throttle_ms.is_none() && started.elapsed() < PATIENCE;
             worker.write_patiently(&|| self.output.append(&rows), &is_patient)?;
-            worker.take_warning().inspect(|warning| self.status.record(&self.name, warning));
+            worker.take_warning().inspect(|warning| self.status.record(&self.plate.name, warning));
         }
         Ok(())
     }
@@ -115,7 +115,7 @@ impl DataView {
             let Some(view) = view.upgrade() else { return };
             let woken = Arc::clone(&view);
             if let Err(error) = view.streams.spawn("data view", move || woken.wake()) {
-                view.status.record(&view.name, &error);
+                view.status.record(&view.plate.name, &error);
                 view.writer.enter_within(Duration::ZERO, |writer| writer.alarm = None);
             }
         })
@@ -135,7 +135,7 @@ impl DataView {
         let _limit = self.streams.alarm(now_ms() + LAST_WRITE_TIME.as_millis() as i64, move || stop.set());
         self.writer.enter_within(LAST_WRITE_TIME, |writer| {
             writer.alarm = None;
-            self.write_held(writer).inspect_err(|error| self.status.record(&self.name, error))
+            self.write_held(writer).inspect_err(|error| self.status.record(&self.plate.name, error))
         });
     }
 }

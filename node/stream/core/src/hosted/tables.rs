@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tickwell_script_value::source::{Scan, Source};
+use tickwell_script_value::source::{ENGINE_TYPE_NAME, Scan, Sink, Source};
 use tickwell_script_value::{Frame, Result, ensure};
 
 use super::{CLOSE_WAIT, Hosted, Intake, Snapshots};
-use crate::{Handle, Stat};
+use crate::{Handle, Nameplate, Stat};
 
-const TYPE_NAME: &str = "STREAM ENGINE";
 const STAT_WAIT: Duration = Duration::from_millis(200);
 
 impl Hosted {
@@ -27,7 +26,7 @@ impl Hosted {
 
 impl Source for Hosted {
     fn type_name(&self) -> String {
-        TYPE_NAME.to_owned()
+        ENGINE_TYPE_NAME.to_owned()
     }
 
     fn layout(&self) -> Result<Frame> {
@@ -52,38 +51,22 @@ impl Source for Hosted {
 }
 
 impl Handle for Hosted {
-    fn name(&self) -> &str {
-        &self.definition.name
-    }
-
-    fn kind(&self) -> &'static str {
-        self.kind
-    }
-
-    fn user(&self) -> String {
-        self.user.clone()
+    fn plate(&self) -> &Nameplate {
+        &self.plate
     }
 
     fn stat(&self) -> Stat {
         let fresh = self.engine.enter_within(STAT_WAIT, |engine| engine.as_ref().map(|engine| engine.stat())).flatten();
         let mut counts = self.counts.lock();
         counts.stat = fresh.unwrap_or_else(|| counts.stat.clone());
-        let head = vec![
-            ("name", self.name().into()),
-            ("user", self.user().into()),
-            ("status", if counts.is_torn { "FATAL" } else { "OK" }.into()),
-            ("lastErrMsg", self.status.message()),
-        ];
+        let error = vec![("lastErrMsg", self.status.message())];
         let tail = vec![
             ("numErrors", self.status.count().into()),
             ("numDroppedRows", counts.dropped.into()),
             ("numLostResults", counts.lost.into()),
         ];
-        [head, counts.stat.clone(), Snapshots::stat(self.snapshots.as_ref()), tail].concat()
-    }
-
-    fn errors(&self) -> i64 {
-        self.status.count()
+        let rest = [error, counts.stat.clone(), Snapshots::stat(self.snapshots.as_ref()), tail].concat();
+        self.plate.stat(if counts.is_torn { "FATAL" } else { "OK" }, rest)
     }
 
     fn progress(&self) -> Option<u64> {
@@ -114,24 +97,12 @@ pub(crate) struct Inlet {
     pub input: usize,
 }
 
-impl Source for Inlet {
-    fn type_name(&self) -> String {
-        TYPE_NAME.to_owned()
+impl Sink for Inlet {
+    fn input_layout(&self) -> &Frame {
+        &self.engine.inputs[self.input]
     }
 
-    fn layout(&self) -> Result<Frame> {
-        Ok(self.engine.inputs[self.input].clone())
-    }
-
-    fn rows(&self) -> Result<usize> {
-        Ok(0)
-    }
-
-    fn scan(&self, scan: &Scan) -> Result<Frame> {
-        scan.apply(&self.layout()?)
-    }
-
-    fn append(&self, rows: Frame) -> Result<usize> {
-        self.engine.take(self.input, &rows, Intake::Plain).map(|()| rows.rows())
+    fn take_rows(&self, rows: &Frame) -> Result<()> {
+        self.engine.take(self.input, rows, Intake::Plain)
     }
 }

@@ -5,7 +5,7 @@ use tickwell_script_value::{Call, NULL_INT, Result, Type, Value, bail, ensure};
 use tickwell_stream_core::now_ms;
 
 use super::{Purge, Reach, Timed, Timeout};
-use crate::arguments::{Inputs, flag, positive};
+use crate::arguments::{Inputs, flag};
 use crate::engine::Design;
 use crate::output::Shape;
 use crate::sides::LEFT;
@@ -14,7 +14,7 @@ const MIN_ASOF_TIMEOUT_MS: i64 = 2000;
 
 /// What both joins have, and the parameter `delay_name`, which goes with neither the system time nor `sortByTime`.
 fn read(call: &Call, delay_name: &str) -> Result<(Inputs, Timed, Option<i64>)> {
-    let (inputs, delay) = (Inputs::read(call)?, positive(call, delay_name)?);
+    let (inputs, delay) = (Inputs::read(call)?, call.positive(delay_name)?);
     let (uses_system_time, is_sorted) = (flag(call, "useSystemTime")?, flag(call, "sortByTime")?);
     ensure!(uses_system_time == inputs.times[LEFT].is_none(), "give either timeColumn or useSystemTime=true");
     ensure!(delay.is_none() || !uses_system_time, "{delay_name} needs a timeColumn");
@@ -39,8 +39,8 @@ pub fn create_window(call: &mut Call) -> Result<Value> {
     let (from, to) = window(call, inputs.time_type())?;
     let delay = given_delay.unwrap_or(inputs.default_delay());
     let is_closed_right = call.choice(call.at("closed"), &["left", "right"])? == "right";
-    let purge_period_s = positive(call, "keyPurgeFreqInSec")?;
-    positive(call, "cachedTableCapacity")?;
+    let purge_period_s = call.positive("keyPurgeFreqInSec")?;
+    call.positive("cachedTableCapacity")?;
     if (from, to) == (0, 0) {
         ensure!(!is_closed_right || !rule.uses_system_time, "closed='right' needs a timeColumn");
         // By the system time, a right row of the same millisecond belongs to whichever left row comes next.

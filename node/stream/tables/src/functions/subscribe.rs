@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use tickwell_script_language::{Interpreter, Partial};
 use tickwell_script_value::{
-    Call, Context, Error, ErrorKind, Frame, Function, Library, Result, Table, Text, Value, Vector, bail, ensure,
+    Builtin, Call, Context, Error, ErrorKind, Frame, Function, Library, Result, Table, Text, Value, Vector, bail,
+    ensure,
 };
 use tickwell_stream_core::{Streams, append_message, message};
 
@@ -150,7 +151,7 @@ fn function_handler(function: Function, terms: &Terms) -> Result<Handler> {
 /// `append!{t}` and its kin are how most scripts name a table as the handler, and they too do all or nothing.
 fn is_one_append(function: &Function) -> bool {
     let builtin = function.as_defined::<Partial>().and_then(|partial| partial.function().as_builtin());
-    builtin.is_some_and(|builtin| ["append!", "tableInsert", "appendMsg", "appendForJoin"].contains(&builtin.name()))
+    builtin.is_some_and(Builtin::is_atomic)
 }
 
 fn table_handler(table: Table) -> Handler {

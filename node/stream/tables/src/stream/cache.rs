@@ -27,10 +27,6 @@ impl Cache {
         Ok(Self { rows, age: by_age.then(|| Age::from_call(call, layout, time_column_at)).transpose()? })
     }
 
-    pub fn at_least(self, rows: usize) -> Self {
-        Self { rows: self.rows.map(|given| given.max(rows)), ..self }
-    }
-
     /// How many of the first rows should go, now that a write has added those after the `earlier` ones. The write's
     /// own rows stay, so that every reader that has kept up gets them.
     pub(super) fn excess(self, held: &Frame, earlier: usize) -> usize {

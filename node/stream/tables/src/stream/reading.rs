@@ -9,7 +9,7 @@ use tickwell_script_value::{Error, Frame, Result, Text, cancel};
 
 use super::Stream;
 use crate::feed::{SharedFeed, not_held};
-use crate::{CHECK_PERIOD, Feed, Outline};
+use crate::{Feed, Outline};
 
 /// The most rows in one read of history, which may be far larger than memory.
 pub(crate) const BACKLOG_STEP_ROWS: usize = 65_536;
@@ -81,7 +81,7 @@ impl LocalFeed {
             if left.is_zero() {
                 return stream.table.layout();
             }
-            stream.shared.grown.wait_for(&mut state, left.min(5 * CHECK_PERIOD));
+            stream.shared.grown.wait_for(&mut state, left.min(5 * cancel::CHECK_PERIOD));
         }
         if from > stream.in_memory().end {
             return Err(not_held(from, &stream.outline()?.offsets));

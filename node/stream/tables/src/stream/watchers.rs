@@ -6,7 +6,6 @@ use std::sync::Arc;
 use tickwell_script_value::{Result, cancel};
 
 use super::Stream;
-use crate::CHECK_PERIOD;
 use crate::subscription::Lane;
 
 pub(super) struct Watcher {
@@ -63,7 +62,7 @@ impl Stream {
             let Some(party) = awaited else { break };
             cancel::check()?;
             let _waiting = party.awaited();
-            self.shared.drained.wait_for(&mut state, CHECK_PERIOD);
+            self.shared.drained.wait_for(&mut state, cancel::CHECK_PERIOD);
         }
         Ok(())
     }

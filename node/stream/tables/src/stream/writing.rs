@@ -6,7 +6,7 @@ use parking_lot::{Condvar, Mutex};
 use tickwell_script_value::{Error, Frame, Result, Scalar, Type, Vector, cancel, ensure};
 
 use super::{Cache, Stream};
-use crate::{Appended, CHECK_PERIOD, Journal};
+use crate::{Appended, Journal};
 
 /// One writer at a time changes a stream. Readers never take a turn.
 #[derive(Default)]
@@ -41,7 +41,7 @@ impl Turns {
         let mut queue = self.queue.lock();
         while queue.is_taken {
             cancel::check()?;
-            self.freed.wait_for(&mut queue, CHECK_PERIOD);
+            self.freed.wait_for(&mut queue, cancel::CHECK_PERIOD);
         }
         queue.is_taken = true;
         Ok(Turn(self))
@@ -55,7 +55,7 @@ impl Turns {
             if let Some(at) = queue.writes.iter().position(|queued| Arc::ptr_eq(queued, write)) {
                 cancel::check().inspect_err(|_| drop(queue.writes.remove(at)))?;
             }
-            self.freed.wait_for(&mut queue, CHECK_PERIOD);
+            self.freed.wait_for(&mut queue, cancel::CHECK_PERIOD);
         }
         if write.added.get().is_some() {
             return Ok(None);

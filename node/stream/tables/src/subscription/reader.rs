@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use tickwell_script_language::Interpreter;
 use tickwell_script_value::{ErrorKind, Result};
-use tickwell_stream_core::{Streams, Worker};
+use tickwell_stream_core::{RETRY_PERIOD, Streams, Worker};
 
 use super::Subscription;
 use crate::stream::BACKLOG_STEP_ROWS;
-use crate::{Batch, RETRY_PERIOD, pause};
+use crate::{Batch, pause};
 
 const REMOTE_WAIT: Duration = Duration::from_secs(5);
 

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use tickwell_script_value::{Frame, Result};
-use tickwell_stream_core::{Worker, is_passing, now_ms};
+use tickwell_stream_core::{RETRY_PERIOD, Worker, is_passing, now_ms};
 
 use super::lane::Notice;
 use super::reader::Reader;
 use super::{Handler, Subscription};
+use crate::Batch;
 use crate::filter::Filter;
-use crate::{Batch, RETRY_PERIOD};
 
 pub(super) struct Task {
     subscription: Arc<Subscription>,

@@ -1,7 +1,6 @@
 //! The rows of the open windows, for the metrics that have no partial state. Only the columns that they read are kept.
 
 use tickwell_script_value::{Frame, Result, Value, Vector, memory};
-use tickwell_stream_core::columns::compacted;
 use tickwell_stream_core::saved::{self, Record};
 
 use super::Slot;
@@ -85,7 +84,7 @@ impl Held {
         }
         let rows: Vec<u32> =
             self.lists.iter_mut().flatten().zip(0..).map(|(row, new)| std::mem::replace(row, new)).collect();
-        self.kept.iter().flatten().for_each(|at| self.columns[*at] = compacted(&self.columns[*at], &rows));
+        self.kept.iter().flatten().for_each(|at| self.columns[*at] = self.columns[*at].take(&rows).with_lean_base());
         self.len = rows.len();
     }
 

@@ -6,7 +6,6 @@ use tickwell_script_series::kernel::{
     Count, Extreme, Joint, Mean, Paired, Power, Record, Spread, Statistic, Stored, Sum,
 };
 use tickwell_script_value::{Declared, NO_ROW, NULL_REAL, Result, Scalar, Type, Value, Vector, decimal};
-use tickwell_stream_core::columns::compacted;
 
 use super::Slot;
 use super::held::MIN_GARBAGE;
@@ -243,7 +242,7 @@ impl Partial for Choice {
         if self.values.len() > 2 * self.states.len() + MIN_GARBAGE {
             let chosen = self.states.iter_mut().filter(|state| **state != NO_ROW);
             let rows: Vec<u32> = chosen.zip(0..).map(|(state, new)| std::mem::replace(state, new)).collect();
-            self.values = compacted(&self.values, &rows);
+            self.values = self.values.take(&rows).with_lean_base();
         }
     }
 
