@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::array::{Array, ArrayRef, AsArray, ListArray, StringArray, StructArray, new_null_array};
+use arrow::buffer::OffsetBuffer;
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Float32Type, Float64Type, TimeUnit, TimestampNanosecondType};
+use arrow::datatypes::{DataType, FieldRef, Fields, Float32Type, Float64Type, TimeUnit, TimestampNanosecondType};
 use arrow::util::display::array_value_to_string;
 
 use crate::types::{sql_name, tick_ns};
-use crate::{Error, Result, padded_time};
+use crate::{Error, Result, names, padded_time};
 
 pub struct Coerced {
     pub array: ArrayRef,
@@ -23,6 +24,11 @@ pub fn coerce(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
     match (from, to) {
         _ if from == to => exact(Arc::clone(array)),
         (DataType::Dictionary(_, values), _) => coerce(&cast(array, values)?, to),
+        (DataType::List(_), DataType::List(item)) => coerce_items(array.as_list(), item),
+        (DataType::LargeList(item) | DataType::FixedSizeList(item, _), DataType::List(_)) => {
+            coerce(&cast(array, &DataType::List(Arc::clone(item)))?, to)
+        }
+        (DataType::Struct(_), DataType::Struct(members)) => coerce_members(array.as_struct(), members),
         // The zone of an Arrow timestamp is only a way to show it: the values are UTC already.
         (DataType::Timestamp(unit, Some(_)), _) => {
             coerce(&cast(&cast(array, &DataType::Int64)?, &DataType::Timestamp(*unit, None))?, to)
@@ -59,6 +65,41 @@ pub fn coerce(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
         }
         _ => exact(cast(array, to)?),
     }
+}
+
+fn coerce_items(list: &ListArray, item: &FieldRef) -> Result<Coerced> {
+    // A slice of a list still has the items of the whole.
+    let (start, end) = (list.offsets()[0] as usize, list.offsets()[list.len()] as usize);
+    let items = coerce(&list.values().slice(start, end - start), item.data_type())?;
+    let offsets = OffsetBuffer::from_lengths(list.offsets().lengths());
+    let array = Arc::new(ListArray::try_new(Arc::clone(item), offsets, items.array, list.nulls().cloned())?);
+    Ok(Coerced { array, ..items })
+}
+
+/// Members match by name, and those left out are NULL. A tuple, which has none of the names, matches by place.
+fn coerce_members(given: &StructArray, members: &Fields) -> Result<Coerced> {
+    let known = members.iter().map(|member| member.name().as_str());
+    let places: Vec<_> = given.fields().iter().map(|field| names::find(field.name(), known.clone())).collect();
+    let in_order =
+        places.len() == members.len() && (places.iter().all(Option::is_none) || known.clone().eq(given.column_names()));
+    let (mut columns, mut truncated) = (vec![None; members.len()], 0);
+    for (position, (field, values)) in given.fields().iter().zip(given.columns()).enumerate() {
+        let name = field.name();
+        let place = if in_order { Some(position) } else { places[position] }.ok_or_else(|| {
+            Error::invalid(format!("there is no member '{name}'{}", names::suggestion(name, known.clone())))
+        })?;
+        let coerced = coerce(values, members[place].data_type())
+            .map_err(|error| error.context(format_args!("member '{name}'")))?;
+        truncated += coerced.truncated;
+        if columns[place].replace(coerced.array).is_some() {
+            return Err(Error::invalid(format!("member '{name}' is given twice")));
+        }
+    }
+    let columns = columns.into_iter().zip(members);
+    let columns =
+        columns.map(|(values, member)| values.unwrap_or_else(|| new_null_array(member.data_type(), given.len())));
+    let array = Arc::new(StructArray::try_new(members.clone(), columns.collect(), given.nulls().cloned())?);
+    Ok(Coerced { array, truncated })
 }
 
 fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {

@@ -12,6 +12,7 @@ mod scheme;
 pub mod streams;
 mod time_range;
 mod time_text;
+mod tsid;
 pub mod types;
 pub mod units;
 
@@ -20,9 +21,11 @@ pub use error::{Error, ErrorKind, Result};
 pub use grain::{Grain, SCRIPT_TYPE_KEY};
 pub use memory::{MemoryBudget, MemoryUse, Reclaim, Reservation};
 pub use names::{DEFAULT_DATABASE, TableName};
-pub use options::{Duplicates, TableOptions};
+pub use options::{Compression, Duplicates, FileOptions, StorageFormat, TableOptions};
 pub use partition::{MAX_SHARDS, PartitionMethod, Partitioning};
-pub use schema::{Alteration, Column, ColumnId, ColumnSpec, ORD_COLUMN, SEQ_COLUMN, TableSchema, TableSpec};
+pub use schema::{
+    Alteration, Analytic, Column, ColumnId, ColumnSpec, ORD_COLUMN, SEQ_COLUMN, TSID_COLUMN, TableSchema, TableSpec,
+};
 pub use scheme::{DatabaseOptions, Key, Layout, Level, Retention, Rule, murmur2};
 pub use time_range::TimeRange;
 pub use time_text::padded_time;

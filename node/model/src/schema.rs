@@ -4,17 +4,22 @@
 //! order of the *time column*. Both are optional. Stored data names columns by id, so a rename keeps a column's values
 //! and a column that is dropped and added again starts empty.
 
+mod analytic;
 mod layout;
+mod members;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, StringArray, new_null_array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
+use crate::options::is_default;
 use crate::{
     Duplicates, Error, ErrorKind, Layout, MAX_SHARDS, PartitionMethod, Partitioning, Result, TableOptions, names, types,
 };
+pub use analytic::{Analytic, TSID_COLUMN};
 
 /// The hidden column with the sequence number of the write that stored a row.
 pub const SEQ_COLUMN: &str = "__seq";
@@ -33,7 +38,7 @@ impl ColumnId {
     /// [`ORD_COLUMN`], a `UInt64` that every table can be asked for.
     pub const ORD: Self = Self(2);
     /// Ids below this are kept for hidden columns.
-    const FIRST_VISIBLE: u32 = 16;
+    pub(crate) const FIRST_VISIBLE: u32 = 16;
 }
 
 /// A column as it is declared.
@@ -45,9 +50,18 @@ pub struct ColumnSpec {
     pub nullable: bool,
     /// Part of the series key.
     pub tag: bool,
+    /// Whether it was declared `TAG`, if that differs from [`Self::tag`], as it may under `ENGINE=Analytic`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub declared_tag: Option<bool>,
+    /// Declared `DICTIONARY`, which is only shown.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dictionary: bool,
     /// A SQL expression, for writes that leave the column out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub default: Option<String>,
+    /// The columns that [`Self::default`] reads, which must stay as they are.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub default_reads: Vec<String>,
     /// The value, as text, in rows that were written before the column was added.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub backfill: Option<String>,
@@ -61,12 +75,29 @@ pub struct ColumnSpec {
 impl ColumnSpec {
     /// A nullable field.
     pub fn new(name: impl Into<String>, data_type: DataType) -> Self {
-        let (name, metadata) = (name.into(), BTreeMap::new());
-        Self { name, data_type, nullable: true, tag: false, default: None, backfill: None, comment: None, metadata }
+        Self {
+            name: name.into(),
+            data_type,
+            nullable: true,
+            tag: false,
+            declared_tag: None,
+            dictionary: false,
+            default: None,
+            default_reads: Vec::new(),
+            backfill: None,
+            comment: None,
+            metadata: BTreeMap::new(),
+        }
     }
 
     pub fn tag(name: impl Into<String>, data_type: DataType) -> Self {
         Self { tag: true, ..Self::new(name, data_type) }
+    }
+
+    /// The one value of all rows that were written before the column was added.
+    pub fn backfill_value(&self) -> Result<ArrayRef> {
+        let Some(text) = &self.backfill else { return Ok(new_null_array(&self.data_type, 1)) };
+        Ok(crate::coerce(&(Arc::new(StringArray::from(vec![text.as_str()])) as ArrayRef), &self.data_type)?.array)
     }
 
     pub fn field(&self) -> Field {
@@ -80,6 +111,9 @@ pub struct Column {
     pub id: ColumnId,
     #[serde(flatten)]
     pub spec: ColumnSpec,
+    /// Set once a member of the column has been added or dropped.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub added_members: Option<Vec<members::AddedMember>>,
 }
 
 impl std::ops::Deref for Column {
@@ -103,6 +137,9 @@ pub struct TableSpec {
 pub enum Alteration {
     AddColumn(ColumnSpec),
     DropColumn(String),
+    // A path is a column's name, and then the names of members.
+    AddMember { parent: Vec<String>, name: String, data_type: DataType },
+    DropMember(Vec<String>),
     RenameColumn { from: String, to: String },
     SetOption { name: String, value: String },
     SetComment { column: String, comment: String },
@@ -188,7 +225,7 @@ impl TableSchema {
         let keeps_order = self.layout().is_some_and(|layout| layout.arrival_order || !layout.levels.is_empty());
         let columns: Vec<&Column> = match keeps_order {
             true => self.levels().map(|(_, column)| column).filter(|column| self.is_key(column)).collect(),
-            false => self.tags().take(1).collect(),
+            false => self.given_tags().take(1).collect(),
         };
         let columns: Vec<String> = columns.into_iter().map(|column| column.name.clone()).collect();
         if shards > 1 && !columns.is_empty() && self.options.partitioning.is_none() {
@@ -240,6 +277,17 @@ impl TableSchema {
         column.tag || Some(column.id) == self.time
     }
 
+    /// Whether it has anything that catalogs had no place for before their version 5.
+    pub fn needs_catalog_5(&self) -> bool {
+        let options = &self.options;
+        options.analytic.is_some()
+            || !is_default(&options.files)
+            || options.suspended_ttl_ms.is_some()
+            || !options.inert.is_empty()
+            || self.has_altered_members()
+            || self.columns.iter().any(|column| column.dictionary || !column.default_reads.is_empty())
+    }
+
     pub fn arrow(&self) -> SchemaRef {
         Arc::new(Schema::new(self.columns.iter().map(|column| column.field()).collect::<Vec<_>>()))
     }
@@ -259,6 +307,13 @@ impl TableSchema {
         Ok(next)
     }
 
+    /// The schema with those of `columns` that it lacks and can take.
+    pub fn widened(&self, columns: Vec<ColumnSpec>) -> Self {
+        let mut next = self.clone();
+        columns.into_iter().for_each(|column| _ = next.alter(Alteration::AddColumn(column)));
+        next
+    }
+
     fn alter(&mut self, alteration: Alteration) -> Result<()> {
         match alteration {
             Alteration::AddColumn(column) => {
@@ -266,6 +321,11 @@ impl TableSchema {
                     let name = &column.name;
                     return Err(Error::invalid(format!("the new column '{name}' needs a DEFAULT to be NOT NULL")));
                 }
+                if column.tag && self.has_closed_key() {
+                    let name = &column.name;
+                    return Err(Error::invalid(format!("the new tag '{name}' cannot join the table's PRIMARY KEY")));
+                }
+                self.check_not_tsid(&column.name)?;
                 self.push(column)?;
             }
             Alteration::DropColumn(name) => {
@@ -275,11 +335,16 @@ impl TableSchema {
                         "'{name}' is a tag or the time column, so it cannot be dropped"
                     )));
                 }
+                self.check_unread(position)?;
                 self.columns.remove(position);
             }
+            Alteration::AddMember { parent, name, data_type } => self.add_member(&parent, name, data_type)?,
+            Alteration::DropMember(path) => self.drop_member(&path)?,
             Alteration::RenameColumn { from, to } => {
                 let position = self.position(&from)?;
                 self.check_new_name(&to)?;
+                self.check_unread(position)?;
+                self.check_not_tsid(&self.columns[position].name).and(self.check_not_tsid(&to))?;
                 let from = std::mem::replace(&mut self.columns[position].spec.name, to.clone());
                 let partition_columns = self.options.partitioning.iter_mut().flat_map(|by| &mut by.columns);
                 let layout = self.options.layout.iter_mut();
@@ -311,18 +376,23 @@ impl TableSchema {
         if spec.tag && data_type.is_nested() {
             return Err(context(Error::invalid("a list, struct or map cannot be a tag or part of a key")));
         }
-        if let Some(text) = &spec.backfill {
-            if text.len() > MAX_BACKFILL_BYTES {
-                let message = format!("the DEFAULT of an added column has at most {MAX_BACKFILL_BYTES} bytes");
-                return Err(context(Error::new(ErrorKind::TooLarge, message)));
-            }
-            let value: arrow::array::ArrayRef = Arc::new(arrow::array::StringArray::from(vec![text.as_str()]));
-            crate::coerce(&value, &data_type).map_err(context)?;
+        if spec.backfill.as_ref().is_some_and(|text| text.len() > MAX_BACKFILL_BYTES) {
+            let message = format!("the DEFAULT of an added column has at most {MAX_BACKFILL_BYTES} bytes");
+            return Err(context(Error::new(ErrorKind::TooLarge, message)));
         }
         spec.data_type = data_type;
-        self.columns.push(Column { id: ColumnId(self.next_column_id), spec });
+        spec.backfill_value().map_err(context)?;
+        self.columns.push(Column { id: ColumnId(self.next_column_id), spec, added_members: None });
         self.next_column_id += 1;
         Ok(())
+    }
+
+    fn check_unread(&self, position: usize) -> Result<()> {
+        let name = &self.columns[position].name;
+        match self.columns.iter().find(|column| column.default_reads.contains(name)) {
+            Some(reader) => Err(Error::invalid(format!("the DEFAULT of column '{}' needs '{name}'", reader.name))),
+            None => Ok(()),
+        }
     }
 
     fn check_new_name(&self, name: &str) -> Result<()> {
@@ -342,7 +412,7 @@ impl TableSchema {
             return Err(Error::invalid("a table needs at least one column"));
         }
         let has_time = self.time_column().is_some_and(|column| types::tick_ns(&column.data_type).is_some());
-        if !has_time && (options.ttl_ms.is_some() || options.segment_duration_ms.is_some()) {
+        if !has_time && (options.declared_ttl_ms().is_some() || options.segment_duration_ms.is_some()) {
             return Err(Error::invalid("ttl and segment_duration need a time column: declare TIMESTAMP KEY(column)"));
         }
         if options.duplicates != Duplicates::All && !self.columns.iter().any(|column| self.is_key(column)) {

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, TimeUnit};
+use arrow::datatypes::{DataType, Field, Fields, TimeUnit};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Error, Result};
+use crate::{Error, Result, names};
 
 /// Lists, structs and maps nest at most this deep.
 pub const MAX_TYPE_DEPTH: usize = 16;
@@ -45,7 +45,7 @@ pub fn sql_name(data_type: &DataType) -> String {
             return format!("{}[]", sql_name(item.data_type()));
         }
         DataType::Struct(fields) => {
-            let member = |f: &Arc<Field>| format!("{} {}", crate::names::quote(f.name()), sql_name(f.data_type()));
+            let member = |f: &Arc<Field>| format!("{} {}", names::quote(f.name()), sql_name(f.data_type()));
             return format!("STRUCT<{}>", fields.iter().map(member).collect::<Vec<_>>().join(", "));
         }
         DataType::Map(entries, _) => {
@@ -58,6 +58,27 @@ pub fn sql_name(data_type: &DataType) -> String {
         other => return other.to_string(),
     };
     name.to_owned()
+}
+
+/// The members of a struct, or of the structs in a list. `owner` names it in an error.
+pub fn members<'a>(data_type: &'a DataType, owner: &str) -> Result<&'a Fields> {
+    match data_type {
+        DataType::Struct(members) => Ok(members),
+        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
+            members(item.data_type(), owner)
+        }
+        other => Err(Error::invalid(format!("'{owner}' holds {} values, which have no members", sql_name(other)))),
+    }
+}
+
+/// The one of [`members`] that `name` resolves to.
+pub fn member<'a>(data_type: &'a DataType, owner: &str, name: &str) -> Result<&'a Field> {
+    let members = members(data_type, owner)?;
+    let all = members.iter().map(|member| member.name().as_str());
+    match names::find(name, all.clone()) {
+        Some(place) => Ok(&members[place]),
+        None => Err(Error::invalid(format!("'{owner}' has no member '{name}'{}", names::suggestion(name, all)))),
+    }
 }
 
 /// The length of one step of a time column, or `None` for a type that cannot be one.

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, MutableArrayData, StringArray, UInt32Array, make_array, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, MutableArrayData, UInt32Array, make_array, new_null_array};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::{cast, take};
 use arrow::datatypes::{DataType, Date32Type, Int32Type, Int64Type, UInt32Type};
 use arrow::ipc::CompressionType;
-use tickwell_model::{Column, ColumnId, Reservation, Result, TableSchema, coerce};
+use tickwell_model::{Column, ColumnId, Reservation, Result, TableSchema};
 
 use crate::context::Context;
 use crate::envelope::corrupt;
@@ -35,9 +35,10 @@ pub(crate) fn compact(array: &ArrayRef) -> ArrayRef {
 
 /// What a column holds in rows that were written before it existed.
 pub(crate) fn backfill(column: &Column, rows: usize) -> Result<ArrayRef> {
-    let Some(text) = &column.backfill else { return Ok(new_null_array(&column.data_type, rows)) };
-    let value = coerce(&(Arc::new(StringArray::from(vec![text.as_str()])) as ArrayRef), &column.data_type)?.array;
-    Ok(take(&value, &UInt32Array::from(vec![0; rows]), None)?)
+    if column.backfill.is_none() {
+        return Ok(new_null_array(&column.data_type, rows));
+    }
+    Ok(take(&column.backfill_value()?, &UInt32Array::from(vec![0; rows]), None)?)
 }
 
 /// The values of a time column, or the bits of any other of eight bytes a value.
@@ -64,7 +65,7 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
-    /// `columns` have their declared types, and include every tag.
+    /// `columns` have their declared types, and include every tag but the series id, which is computed here.
     pub fn new(context: &Context, schema: &TableSchema, columns: Columns, rows: usize) -> Result<Self> {
         let is_tag = |id: ColumnId| schema.by_id(id).is_some_and(|column| column.tag);
         let (tags, fields): (Columns, Columns) = columns.into_iter().partition(|(id, _)| is_tag(*id));
@@ -75,8 +76,12 @@ impl Batch {
         let (codes, first_rows) =
             group(&tags.iter().map(|(_, array)| comparable(array)).collect::<Result<Vec<_>, _>>()?, rows);
         let first_rows = UInt32Array::from(first_rows);
-        let distinct =
+        let mut distinct: Columns =
             tags.iter().map(|(id, array)| Ok((*id, take(array, &first_rows, None)?))).collect::<Result<_>>()?;
+        if let Some(tsid) = schema.tsid_column() {
+            let ids = Arc::new(schema.tsids(&distinct, first_rows.len())?);
+            distinct.insert(distinct.partition_point(|(id, _)| *id < tsid.id), (tsid.id, ids));
+        }
         let fields = fields.iter().map(|(id, array)| (*id, compact(array))).collect();
         Ok(Self::assemble(context, SeriesKeys::new(distinct, first_rows.len())?, codes.into(), fields))
     }

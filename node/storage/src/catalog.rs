@@ -75,6 +75,12 @@ pub(crate) enum Change {
     Define(String, Option<Arc<str>>),
 }
 
+impl Change {
+    pub fn put_id(&self) -> Option<u64> {
+        if let Self::PutTable(entry) = self { Some(entry.id) } else { None }
+    }
+}
+
 impl Default for Catalog {
     fn default() -> Self {
         let (tables, options, definitions) = Default::default();
@@ -84,7 +90,7 @@ impl Default for Catalog {
 
 impl Journaled for Catalog {
     type Edit = Vec<Change>;
-    const FORMAT: Format = Format { kind: "catalog", version: 4 };
+    const FORMAT: Format = Format { kind: "catalog", version: 5 };
 
     fn apply(&mut self, changes: &Vec<Change>) {
         for change in changes {
@@ -108,7 +114,11 @@ impl Journaled for Catalog {
     }
 
     /// Version 3 added what scripts store. Version 4 added streams' tables, whose floor earlier releases would ignore.
+    /// Version 5 added what HoraeDB's and EventQL's tables declare.
     fn version(&self) -> u32 {
+        if self.tables.iter().any(|table| table.schema.needs_catalog_5()) {
+            return 5;
+        }
         if self.tables.iter().any(|table| streams::id_of(&table.schema).is_some()) {
             return 4;
         }

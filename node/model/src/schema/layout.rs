@@ -50,7 +50,7 @@ impl TableSchema {
                     "rows expire by their table's last sort column, which here is not the partition column of time",
                 ));
             }
-            next.options.ttl_ms = Some(u64::from(retention.hours) * 3_600_000);
+            next.options.set_ttl(Some(u64::from(retention.hours) * 3_600_000), true);
         }
         Ok(next)
     }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, BooleanArray, RecordBatch, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, new_null_array};
 use arrow::buffer::NullBuffer;
 use arrow::compute::filter;
-use arrow::compute::kernels::cmp::distinct;
+use arrow::compute::kernels::cmp::{distinct, neq};
 use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type};
 use tickwell_model::units::format_duration;
 use tickwell_model::{
@@ -23,6 +23,8 @@ pub(super) struct Losses {
     expired: u64,
     /// Rows that belong to none of their table's partitions.
     pub outside: u64,
+    /// Series ids that were given, and were not those of their rows' tags.
+    wrong_ids: u64,
     truncated: BTreeMap<ColumnId, u64>,
 }
 
@@ -30,6 +32,7 @@ impl Losses {
     pub fn add(&mut self, other: Self) {
         self.expired += other.expired;
         self.outside += other.outside;
+        self.wrong_ids += other.wrong_ids;
         other.truncated.into_iter().for_each(|(id, count)| *self.truncated.entry(id).or_default() += count);
     }
 
@@ -51,7 +54,9 @@ impl Losses {
         });
         let outside = (self.outside > 0)
             .then(|| format!("{} not stored: outside every partition of the database", counted(self.outside, "row")));
-        expired.into_iter().chain(outside).chain(truncated).collect()
+        let wrong_ids = (self.wrong_ids > 0)
+            .then(|| format!("{} replaced: tsid is computed from a row's tags", counted(self.wrong_ids, "given tsid")));
+        expired.into_iter().chain(outside).chain(wrong_ids).chain(truncated).collect()
     }
 }
 
@@ -66,7 +71,12 @@ pub(super) fn rows(context: &Context, schema: &TableSchema, batch: &RecordBatch)
         }
     }
     let (mut columns, mut losses) = (Columns::new(), Losses::default());
+    let (tsid, mut given_ids) = (schema.tsid_column().map(|column| column.id), None);
     for (column, array) in schema.columns().iter().zip(given) {
+        if Some(column.id) == tsid {
+            given_ids = array;
+            continue;
+        }
         let Some(array) = array else {
             if !column.nullable {
                 return Err(Error::invalid(format!(
@@ -83,10 +93,12 @@ pub(super) fn rows(context: &Context, schema: &TableSchema, batch: &RecordBatch)
         if coerced.truncated > 0 {
             losses.truncated.insert(column.id, coerced.truncated as u64);
         }
-        columns.push((column.id, coerced.array));
+        columns.push((column.id, column.to_stored(coerced.array)?));
     }
+    losses.wrong_ids = given_ids.map_or(Ok(0), |ids| count_wrong_ids(schema, &columns, ids))?;
     losses.outside = keep_partitioned(schema, &mut columns)? as u64;
-    schema.columns().iter().zip(&columns).try_for_each(|(column, (_, array))| check_values(column, array))?;
+    let stored = schema.columns().iter().filter(|column| Some(column.id) != tsid);
+    stored.zip(&columns).try_for_each(|(column, (_, array))| check_values(column, array))?;
     let (live, mut count) = (live_range(schema), batch.num_rows() - losses.outside as usize);
     if let Some(times) =
         schema.time_column().filter(|_| live.min > i64::MIN).and_then(|column| find(&columns, column.id))
@@ -97,6 +109,12 @@ pub(super) fn rows(context: &Context, schema: &TableSchema, batch: &RecordBatch)
         keep_only(&mut columns, &keep)?;
     }
     Ok(((count > 0).then(|| Batch::new(context, schema, columns, count)).transpose()?, losses))
+}
+
+/// A NULL leaves the id to storage.
+fn count_wrong_ids(schema: &TableSchema, columns: &Columns, given: &ArrayRef) -> Result<u64> {
+    let given = coerce(given, &DataType::UInt64).map_err(|error| error.context("column 'tsid'"))?.array;
+    Ok(neq(&given, &schema.tsids(columns, given.len())?)?.true_count() as u64)
 }
 
 fn keep_only(columns: &mut Columns, keep: &BooleanArray) -> Result<()> {
@@ -165,10 +183,11 @@ pub(super) fn tombstones(
 ) -> Result<(Option<Batch>, Losses)> {
     let row_ids = [(ColumnId::SEQ, SEQ_COLUMN, &DataType::UInt64), (ColumnId::ORD, ORD_COLUMN, &DataType::UInt64)];
     let row_ids = row_ids.into_iter().filter(|_| schema.options().duplicates == Duplicates::All);
+    let tsid = schema.tsid_column().map(|column| column.id);
     let keys = schema
         .columns()
         .iter()
-        .filter(|column| schema.is_key(column))
+        .filter(|column| schema.is_key(column) && Some(column.id) != tsid)
         .map(|column| (column.id, column.name.as_str(), &column.data_type));
     let column = |(id, name, data_type): (ColumnId, &str, &DataType)| {
         let array = batch
