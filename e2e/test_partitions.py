@@ -315,7 +315,7 @@ def test_a_wrong_clause_is_refused_with_its_cause(node):
         "LINEAR RANDOM": "HASH(column) or RANDOM",
         "KEY(host) PARTITIONS 2 SUBPARTITION BY HASH(unit)": "named or divided",
         "KEY(host) PARTITION BY RANDOM": "at most one PARTITION BY",
-        "KEY(host) PARTITIONS 4 ENGINE=Analytic": "ENGINE",
+        "KEY(host) PARTITIONS 4 ENGINE=MergeTree": "ENGINE",
     } | {f"RANDOM PARTITIONS {count}": "from 1 to 1024" for count in ["0", "1025", "-1", "2.5", "'2'", "9" * 30, ""]}
     table = "CREATE TABLE t (host STRING TAG, unit INT TAG, ts TIMESTAMP KEY, v INT, list INT[])"
     for clause, cause in causes.items():

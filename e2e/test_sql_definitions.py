@@ -177,7 +177,7 @@ def test_what_is_not_supported_is_refused_and_changes_nothing(node):
     node.sql("CREATE TABLE t (ts TIMESTAMP KEY, v INT)")
     causes = {
         "CREATE TABLE t (n INT)": "already exists",
-        "CREATE TABLE u (n INT) ENGINE=Analytic": "ENGINE",
+        "CREATE TABLE u (n INT) ENGINE=MergeTree": "ENGINE",
         "CREATE TABLE u (n INT UNIQUE)": "UNIQUE",
         "CREATE TABLE IF NOT EXISTS u (n INT, n INT)": "already a column 'n'",
         "CREATE TABLE u (n DOUBEL)": "did you mean 'DOUBLE'",

@@ -1,5 +1,6 @@
 //! What callers pass in and get back. No type here names DataFusion, so no caller compiles it again.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +9,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::stream::BoxStream;
 use tickwell_model::{DEFAULT_DATABASE, Result, TableName, TableSpec};
+use tokio_util::sync::CancellationToken;
 
 use crate::Topology;
 
@@ -27,6 +29,17 @@ impl Default for QueryConfig {
     }
 }
 
+/// Whose meaning a statement has, where systems disagree.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Dialect {
+    #[default]
+    Native,
+    HoraeDb,
+    EventQl,
+    /// Native SQL, with the catalog and the functions that PostgreSQL's clients ask for.
+    Postgres,
+}
+
 /// Who asks, and with which defaults.
 #[derive(Clone, Debug)]
 pub struct Session {
@@ -34,7 +47,12 @@ pub struct Session {
     pub user: String,
     /// Shown in `system.queries`.
     pub protocol: &'static str,
+    pub dialect: Dialect,
+    /// A PostgreSQL session's settings, by name, for `current_setting` and `pg_settings`.
+    pub settings: Arc<BTreeMap<String, String>>,
     pub timeout: Option<Duration>,
+    /// Stops its statements as `KILL` does, so that a write which reports this has stored nothing.
+    pub cancel: Option<CancellationToken>,
     /// False asks for the plain plan: full scans, no tuned operator and no plan cache.
     pub tuned: bool,
     /// Whether `COPY` may read and write the node's files.
@@ -49,7 +67,10 @@ impl Default for Session {
             database: DEFAULT_DATABASE.to_owned(),
             user: "admin".to_owned(),
             protocol: "local",
+            dialect: Dialect::Native,
+            settings: Arc::default(),
             timeout: None,
+            cancel: None,
             tuned: true,
             file_access: true,
             is_journal: false,

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use tickwell_formats::{ImportOptions, ImportSource};
@@ -13,7 +15,8 @@ use tonic::body::Body;
 
 use crate::distributed::{Coordinator, Worker};
 use crate::error::from_df;
-use crate::planning::{PlanCache, States};
+use crate::horaedb::text::native_text;
+use crate::planning::{PlanCache, Planner, States};
 use crate::running::{Registry, contain};
 use crate::statements::{Context, Creations, Parameters};
 use crate::syntax::{self, Definition, Rows, Source, Statement};
@@ -65,8 +68,19 @@ impl QueryEngine {
 
     /// What the last statement in `sql` would take and return. Nothing is run.
     pub fn describe<'a>(&'a self, session: &'a Session, sql: &'a str) -> BoxFuture<'a, Result<Description>> {
+        self.describe_for(session, sql, &[])
+    }
+
+    /// Like [`Self::describe`], but a query is planned with the `types` of all its parameters, if they are given.
+    pub fn describe_for<'a>(
+        &'a self,
+        session: &'a Session,
+        sql: &'a str,
+        types: &'a [DataType],
+    ) -> BoxFuture<'a, Result<Description>> {
         let describe = async move {
-            let sources = syntax::sources(sql)?;
+            let sql = native_text(sql, session.dialect)?;
+            let sources = syntax::sources(&sql)?;
             let (last, earlier) = sources.split_last().ok_or_else(no_statement)?;
             let mut session = session.clone();
             for source in earlier {
@@ -75,6 +89,11 @@ impl QueryEngine {
                 }
             }
             let statement = syntax::parse(last, &session.database)?;
+            if let (Statement::Query(text), [_, ..]) = (&statement, types) {
+                let nulls = types.iter().map(ScalarValue::try_from).collect::<Result<Vec<_>, _>>().map_err(from_df)?;
+                let planner = Planner { engine: self, session: &session, now: chrono::Utc::now(), parameters: &nulls };
+                return planner.describe(text, last.parameters);
+            }
             self.context(&session, &last.text, None, None).describe(statement, last.parameters)
         };
         contain(describe).boxed()
@@ -153,7 +172,8 @@ impl QueryEngine {
         parameters: Option<RecordBatch>,
         key: Option<String>,
     ) -> Result<Reply> {
-        let sources = syntax::sources(sql)?;
+        let sql = native_text(sql, session.dialect)?;
+        let sources = syntax::sources(&sql)?;
         let (last, earlier) = sources.split_last().ok_or_else(no_statement)?;
         if earlier.is_empty() {
             return self.statement(session, last, Parameters::new(parameters, last.parameters)?, key).await;

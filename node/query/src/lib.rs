@@ -7,10 +7,12 @@ mod api;
 mod distributed;
 mod engine;
 mod error;
+mod horaedb;
 mod memory;
 mod pacing;
 mod planning;
 mod running;
+mod sort;
 mod statements;
 mod syntax;
 mod system;
@@ -18,7 +20,9 @@ mod timeseries;
 mod topology;
 mod tuned;
 
-pub use api::{BatchStream, Description, IfExists, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session};
+pub use api::{
+    BatchStream, Description, Dialect, IfExists, Imported, Ingest, Ingested, Output, QueryConfig, Reply, Session,
+};
 pub use engine::QueryEngine;
 pub use planning::ROW_IDS_CATALOG;
 pub use syntax::{is_complete, parse_table_name, split_statements};

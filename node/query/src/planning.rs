@@ -43,7 +43,7 @@ use constants::Constants;
 pub(crate) use constants::{parameter_position, parameter_schema, rows_without_columns};
 pub use context::ROW_IDS_CATALOG;
 pub(crate) use context::sql_planner;
-pub(crate) use scalar::Scalar;
+pub(crate) use scalar::{Scalar, columns_in};
 use shape::Shape;
 pub(crate) use state::States;
 use template::Template;
@@ -128,7 +128,7 @@ impl Planner<'_> {
         }
         let Shape { text, values } = Shape::of(text, self.parameters)?;
         let version = self.engine.storage.catalog_version();
-        let key = cache::Key::new(text, &self.session.database, &values);
+        let key = cache::Key::new(text, self.session, &values);
         if let Some(known) = self.engine.plans.get(&key, version) {
             return known.map(|template| (template, values, CacheUse::Hit));
         }
@@ -147,6 +147,7 @@ impl Planner<'_> {
 
     fn translate(self, mut query: ParsedQuery) -> Result<LogicalPlan> {
         names::resolve(&mut query, &self)?;
+        crate::horaedb::calls::modernize(&mut query)?;
         timeseries::nest_asof_joins(&mut query);
         let plan =
             sql_planner(&self).sql_statement_to_plan_with_context(Statement::Query(query), &mut self.typed_context());
@@ -206,7 +207,9 @@ impl<'a> Planner<'a> {
 
 /// A function that planning puts into expressions, and that SQL cannot name.
 pub(crate) fn hidden_function(name: &str) -> Option<Arc<ScalarUDF>> {
-    overflow::function_named(name).or_else(|| repairs::function_named(name))
+    overflow::function_named(name)
+        .or_else(|| repairs::function_named(name))
+        .or_else(|| crate::eventql::function_named(name))
 }
 
 fn check_size(plan: &LogicalPlan) -> Result<()> {

@@ -1,6 +1,8 @@
 //! Runs one statement.
 
+mod alter;
 mod copy;
+mod defaults;
 mod define;
 mod explain;
 mod insert;
@@ -9,6 +11,7 @@ mod load;
 mod modify;
 mod parameters;
 mod query;
+mod recreate;
 mod show;
 mod sink;
 mod values;
@@ -22,6 +25,7 @@ use tickwell_model::{Result, TableName};
 use tickwell_storage::Table;
 
 pub(crate) use explain::{Trial, display_plan};
+pub(crate) use layout::{key_position, key_positions};
 pub(crate) use load::Creations;
 pub(crate) use parameters::Parameters;
 pub(crate) use query::conform_columns;

@@ -8,6 +8,7 @@ mod bucket;
 mod calendar;
 mod flow;
 mod gapfill;
+mod period;
 mod pushdown;
 mod rates;
 mod time_bucket;

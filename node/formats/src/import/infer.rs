@@ -160,6 +160,11 @@ fn check_existing_table(
 ) -> Result<()> {
     for declared in table.columns() {
         let slot = columns.iter().position(|column| column.name == declared.name);
+        if table.tsid_column() == Some(declared) {
+            // Storage computes it.
+            slot.into_iter().for_each(|slot| columns[slot] = ColumnSpec { nullable: true, ..ColumnSpec::tsid() });
+            continue;
+        }
         let lacks = |file: &&File| file.rows > 0 && !file.columns.iter().any(|column| Some(column.slot) == slot);
         // The writer fills in defaults, but only for a column that the whole import lacks.
         let gets_default = slot.is_none() && declared.default.is_some();

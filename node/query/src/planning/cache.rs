@@ -8,6 +8,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::template::Template;
+use crate::{Dialect, Session};
 
 const MAX_SHAPES: usize = 512;
 /// A plan's size grows with its text's, so this bounds the cache's memory where the count alone would not.
@@ -17,15 +18,17 @@ const MAX_TEXT_BYTES: usize = 512 << 10;
 pub(super) struct Key {
     pub text: String,
     database: String,
+    dialect: Dialect,
     /// Each value's type, and whether it is NULL.
     types: Vec<(DataType, bool)>,
 }
 
 impl Key {
-    pub fn new(text: String, database: &str, values: &[ScalarValue]) -> Self {
+    pub fn new(text: String, session: &Session, values: &[ScalarValue]) -> Self {
         Self {
             text,
-            database: database.to_owned(),
+            database: session.database.clone(),
+            dialect: session.dialect,
             types: values.iter().map(|value| (value.data_type(), value.is_null())).collect(),
         }
     }

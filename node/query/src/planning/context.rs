@@ -57,11 +57,16 @@ impl Planner<'_> {
         let state = &self.engine.states.full;
         if state.aggregate_functions().contains_key(name) || state.window_functions().contains_key(name) {
             Callee::Other
-        } else if state.scalar_functions().contains_key(name) {
+        } else if state.scalar_functions().contains_key(name) || crate::eventql::function_named(name).is_some() {
             Callee::Scalar
         } else {
             Callee::Unknown
         }
+    }
+
+    pub(super) fn is_analytic(&self, reference: &TableReference) -> bool {
+        let table = self.table_name(reference).and_then(|name| self.engine.storage.table(&name));
+        table.is_ok_and(|table| table.schema().options().analytic.is_some())
     }
 
     /// Empty if there is no such table, which planning then reports.
@@ -125,7 +130,9 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        self.engine.states.full.scalar_functions().get(name).cloned()
+        let state = &self.engine.states.full;
+        let known = state.scalar_functions().get(name).cloned();
+        known.or_else(|| crate::eventql::function_named(name)).or_else(|| crate::nested::function_named(name, state))
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {

@@ -6,28 +6,33 @@
 
 mod calls;
 mod clauses;
+mod eventql;
 mod joins;
 mod labels;
+mod members;
+mod quotes;
+mod records;
 mod scope;
 
 use std::ops::ControlFlow;
 
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{
-    Distinct, ExcludeSelectItem, Expr, Ident, ObjectName, ObjectNamePart, OrderBy, OrderByKind, Query, Select,
+    Cte, Distinct, ExcludeSelectItem, Expr, Ident, ObjectName, ObjectNamePart, OrderBy, OrderByKind, Query, Select,
     SelectItem, SelectItemQualifiedWildcardKind, SetExpr, TableAlias, TableFactor, TableWithJoins, VisitMut,
     VisitorMut, WildcardAdditionalOptions,
 };
 use tickwell_model::{Error, Result, names};
 
 use super::Planner;
+use crate::eventql::translate_calls;
 pub(super) use calls::Callee;
 use scope::{Relation, Scope, respell};
 
 type Catalog<'a> = &'a Planner<'a>;
 
 pub(super) fn resolve(query: &mut Query, catalog: Catalog) -> Result<()> {
-    Resolver { catalog, ctes: Vec::new(), scopes: Vec::new() }.query(query, true).map(drop)
+    Resolver::new(catalog).query(query, true).map(drop)
 }
 
 /// For an expression that reads no table.
@@ -35,32 +40,42 @@ pub(super) fn resolve_constant(expr: &mut Expr, catalog: Catalog) -> Result<()> 
     if clauses::has_subquery(expr) {
         return Err(Error::unsupported("a subquery is not allowed here"));
     }
-    Resolver { catalog, ctes: Vec::new(), scopes: Vec::new() }.expressions(expr, false)
+    Resolver::new(catalog).expressions(expr, false)?;
+    translate_calls(expr, catalog.session.dialect)
 }
 
 struct Resolver<'a> {
     catalog: Catalog<'a>,
     ctes: Vec<Relation>,
+    /// The CTEs that have been resolved, each with whether it may be recursive.
+    definitions: Vec<(bool, Cte)>,
     /// Innermost last.
     scopes: Vec<Scope>,
 }
 
-impl Resolver<'_> {
+impl<'a> Resolver<'a> {
+    fn new(catalog: Catalog<'a>) -> Self {
+        Self { catalog, ctes: Vec::new(), definitions: Vec::new(), scopes: Vec::new() }
+    }
+
     /// Returns the names of the query's columns. Those of the `outermost` query are what the user sees.
     fn query(&mut self, query: &mut Query, outermost: bool) -> Result<Vec<String>> {
         clauses::check_query(query)?;
-        let visible = self.ctes.len();
+        let (visible, defined) = (self.ctes.len(), self.definitions.len());
         let recursive = query.with.as_ref().is_some_and(|with| with.recursive);
         for cte in query.with.iter_mut().flat_map(|with| &mut with.cte_tables) {
             if recursive && let SetExpr::SetOperation { left, .. } = cte.query.body.as_mut() {
-                let columns = self.body(left, None, false)?;
+                // Resolving changes a query, and must not meet its own changes.
+                let columns = self.body(&mut left.clone(), None, false)?;
                 self.ctes.push(aliased(Relation::unnamed(columns), Some(&cte.alias)));
             }
             let columns = self.query(&mut cte.query, false)?;
+            self.definitions.push((recursive, cte.clone()));
             self.ctes.push(aliased(Relation::unnamed(columns), Some(&cte.alias)));
         }
         let columns = self.body(&mut query.body, query.order_by.as_mut(), outermost)?;
         self.ctes.truncate(visible);
+        self.definitions.truncate(defined);
         Ok(columns)
     }
 
@@ -78,6 +93,7 @@ impl Resolver<'_> {
             }
             SetExpr::Values(values) => {
                 self.expressions(values, false)?;
+                translate_calls(values, self.catalog.session.dialect)?;
                 (1..=values.rows.first().map_or(0, |row| row.content.len())).map(|n| format!("column{n}")).collect()
             }
             _ => return Err(Error::unsupported("only SELECT and VALUES can stand in a query or follow WITH")),
@@ -85,12 +101,18 @@ impl Resolver<'_> {
         if let Some(order_by) = order_by {
             self.scopes.push(Scope { aliases: columns.clone(), ..Scope::default() });
             self.expressions(order_by, true)?;
+            translate_calls(order_by, self.catalog.session.dialect)?;
             self.scopes.pop();
         }
         Ok(columns)
     }
 
-    fn select(&mut self, select: &mut Select, order_by: Option<&mut OrderBy>, outermost: bool) -> Result<Vec<String>> {
+    fn select(
+        &mut self,
+        select: &mut Select,
+        mut order_by: Option<&mut OrderBy>,
+        outermost: bool,
+    ) -> Result<Vec<String>> {
         clauses::check_select(select)?;
         let shares_columns = select.from.iter_mut().any(joins::shares_columns);
         self.scopes.push(Scope { shares_columns, ..Scope::default() });
@@ -102,12 +124,13 @@ impl Resolver<'_> {
         self.expressions(&mut select.selection, false)?;
         let mut columns = Vec::new();
         for item in &mut select.projection {
-            self.item(item, &mut columns)?;
+            self.item(item, &mut columns, outermost)?;
         }
         if outermost {
-            let relations = &self.scope().relations;
+            // EventQL's titles keep their table's name.
+            let (drops_tables, relations) = (!self.is_eventql(), &self.scope().relations);
             labels::label(&mut select.projection, &columns, |name| {
-                relations.iter().any(|relation| relation.name == name)
+                drops_tables && relations.iter().any(|relation| relation.name == name)
             });
         }
         self.scope().aliases.clone_from(&columns);
@@ -115,14 +138,29 @@ impl Resolver<'_> {
         self.expressions(&mut select.having, false)?;
         self.expressions(&mut select.qualify, false)?;
         self.expressions(&mut select.distinct, true)?;
-        if let Some(order_by) = order_by {
+        if let Some(order_by) = order_by.as_deref_mut() {
             self.order_by(order_by)?;
             if select.distinct == Some(Distinct::Distinct) {
                 labels::order_by_label(order_by, &select.projection);
             }
         }
+        self.translate(select, order_by, outermost)?;
         self.scopes.pop();
         Ok(columns)
+    }
+
+    /// Respells what DataFusion does not have, now that names are resolved and columns have their titles.
+    fn translate(&mut self, select: &mut Select, mut order_by: Option<&mut OrderBy>, outermost: bool) -> Result<()> {
+        let dialect = self.catalog.session.dialect;
+        translate_calls(select, dialect)?;
+        order_by.iter_mut().try_for_each(|order_by| translate_calls(*order_by, dialect))?;
+        if self.is_eventql() {
+            if outermost {
+                self.select_leaves(&mut select.projection);
+            }
+            self.aggregate_ungrouped(select, order_by.as_deref_mut())?;
+        }
+        self.flatten(select, order_by)
     }
 
     fn order_by(&mut self, order_by: &mut OrderBy) -> Result<()> {
@@ -142,7 +180,7 @@ impl Resolver<'_> {
         self.scopes.last_mut().expect("a SELECT pushes its scope before it resolves anything")
     }
 
-    fn item(&mut self, item: &mut SelectItem, columns: &mut Vec<String>) -> Result<()> {
+    fn item(&mut self, item: &mut SelectItem, columns: &mut Vec<String>, outermost: bool) -> Result<()> {
         if let SelectItem::UnnamedExpr(Expr::Identifier(name)) = item
             && self.scope().column(name, false)
             && let Some(value) = self.scope().shared(&name.value)
@@ -151,6 +189,7 @@ impl Resolver<'_> {
             *item = SelectItem::ExprWithAlias { expr: value.clone(), alias: name.clone() };
         }
         self.expressions(item, false)?;
+        self.name_member(item, columns, outermost)?;
         match item {
             SelectItem::ExprWithAlias { alias, .. } => columns.push(alias.value.clone()),
             SelectItem::UnnamedExpr(expr) => columns.extend(labels::column_name(expr).map(str::to_owned)),
@@ -209,6 +248,8 @@ impl Resolver<'_> {
             }
             _ => return Ok(()),
         };
+        let source = members::Source::new(&relation, factor, self.definitions.len());
+        self.scope().sources.push(source);
         self.scope().relations.push(relation);
         Ok(())
     }
@@ -225,6 +266,7 @@ impl Resolver<'_> {
                 name: table.table().to_owned(),
                 database: table.schema().map(str::to_owned),
                 columns: self.catalog.table_columns(&table),
+                is_analytic: self.catalog.is_analytic(&table),
                 ..Relation::default()
             },
             Err(_) => Relation::unnamed(Vec::new()),
@@ -278,7 +320,13 @@ impl Expressions<'_, '_> {
                     *expr = value.clone();
                 }
             }
-            Expr::CompoundIdentifier(parts) => _ = scopes.any(|scope| scope.path(parts)),
+            Expr::CompoundIdentifier(parts) => {
+                if !scopes.clone().any(|scope| scope.path(parts))
+                    && let Some(column) = scopes.find_map(|scope| scope.dotted_column(parts))
+                {
+                    *expr = column;
+                }
+            }
             Expr::Function(call) => {
                 if let Some((over, scope)) = call.over.as_mut().zip(scopes.next()) {
                     scope.windows.write_out(over)?;
@@ -293,6 +341,7 @@ impl Expressions<'_, '_> {
                 clauses::check_expression(other)?;
                 clauses::complete_time(other);
                 clauses::keep_digits(other);
+                quotes::compared_strings(other, &self.resolver.scopes);
             }
         }
         Ok(())

@@ -9,7 +9,7 @@ use datafusion::common::{DFSchema, Result as DfResult};
 use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::{
     Between, BinaryExpr, Cast, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarFunctionArgs,
-    ScalarUDF, ScalarUDFImpl, Signature, TryCast, Volatility, create_udf, when,
+    ScalarUDF, ScalarUDFImpl, Signature, TryCast, Volatility, cast, create_udf, when,
 };
 
 use super::constants::is_constant;
@@ -32,12 +32,14 @@ pub(super) fn function_named(name: &str) -> Option<Arc<ScalarUDF>> {
 pub(super) fn repair(plan: LogicalPlan) -> DfResult<LogicalPlan> {
     let wanted = |expr: &Expr| match expr {
         Expr::BinaryExpr(binary) => is_comparison(binary.op) || binary.op.is_logic_operator(),
+        Expr::AggregateFunction(call) => call.func.name() == "approx_distinct",
         other => matches!(other, Expr::Between(_) | Expr::InList(_) | Expr::Cast(_) | Expr::TryCast(_)),
     };
     rewrite::expressions(plan, wanted, |expr, site| {
         intervals_by_length(expr, &site.schema)
             .transform_data(|expr| Ok(kept_cast(expr, &site.schema)))?
             .transform_data(|expr| Ok(constant_list(expr)))?
+            .transform_data(|expr| Ok(countable(expr, &site.schema)))?
             .transform_data(lists_of_null)
     })
 }
@@ -88,6 +90,18 @@ fn kept_cast(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
         return Transformed::no(expr);
     }
     Transformed::yes(NARROWED.call(vec![expr]))
+}
+
+/// `approx_distinct` takes no floats, but their texts differ as they do.
+fn countable(mut expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
+    if let Expr::AggregateFunction(call) = &mut expr
+        && let [value] = call.params.args.as_mut_slice()
+        && value.get_type(schema).is_ok_and(|of| of.is_floating())
+    {
+        *value = cast(std::mem::take(value), DataType::Utf8);
+        return Transformed::yes(expr);
+    }
+    Transformed::no(expr)
 }
 
 /// Gives its argument.

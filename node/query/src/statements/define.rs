@@ -2,16 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray};
-use arrow::datatypes::DataType;
-use tickwell_model::{
-    Alteration, ColumnSpec, Error, ErrorKind, Result, TableName, TableSchema, coerce, names, streams, types,
-};
+use tickwell_model::{Error, ErrorKind, Result, TableName, TableSchema, names, streams};
 use tickwell_storage::Table;
 
-use super::sink::{ColumnDefault, Sink, named_as};
-use super::{Context, Parameters, layout};
-use crate::syntax::{Change, CreateTable, Definition, Maintenance};
+use super::layout::{self, Declared};
+use super::sink::{Sink, named_as};
+use super::{Context, Parameters, defaults};
+use crate::syntax::{CreateTable, Definition, Maintenance};
 use crate::{Reply, system};
 
 impl Context<'_> {
@@ -48,9 +45,9 @@ impl Context<'_> {
                     };
                 }
             }
-            Definition::AlterTable { table, if_exists, changes, warnings } => {
+            Definition::AlterTable { table, if_exists, changes, layout } => {
                 if let Some(table) = tolerate(self.table_to_change(&table), if_exists, ErrorKind::NotFound)? {
-                    self.alter_table(&table, &changes).await?;
+                    let warnings = self.alter_table(&table, changes, layout).await?;
                     return Ok(Reply::affected(0).with_warnings(warnings));
                 }
             }
@@ -101,10 +98,11 @@ impl Context<'_> {
             tolerate(self.table_to_change(&name), true, ErrorKind::NotFound)?;
         }
         let rows = query.map(|query| self.rows(query, parameters)).transpose()?;
-        let (spec, warnings) = layout::table_spec(layout, rows.as_ref().map(|rows| rows.schema.as_ref()))?;
+        let result = rows.as_ref().map(|rows| rows.schema.as_ref());
+        let Declared { spec, written, warnings } = layout::declare(layout, result, self.session.dialect)?;
         let schema = TableSchema::new(spec.clone())?;
-        for column in schema.columns() {
-            self.default_value(column)?;
+        for position in defaults::in_order(&schema)? {
+            self.default_value(&schema.columns()[position], &schema)?;
         }
         let mut reply = Reply::affected(0).with_warnings(warnings);
         if rows.is_none() && !or_replace {
@@ -114,77 +112,14 @@ impl Context<'_> {
         let new = storage.prepare_table(name, spec).await.map_err(Creation::Publishing)?;
         if let Some(rows) = rows {
             let mut sink = Sink::new(self, new.table(), new.table().write(), None)?;
-            sink.write_all(named_as(rows, &schema.columns().iter().collect::<Vec<_>>())?).await?;
+            let columns = written.iter().map(|name| Ok(&schema.columns()[schema.position(name)?]));
+            sink.write_all(named_as(rows, &columns.collect::<Result<Vec<_>>>()?)?).await?;
             let report = sink.commit().await?;
             reply.output = crate::Output::Affected(report.inserted);
             reply.add_warnings(report.warnings);
         }
         storage.publish_table(new, or_replace).await.map_err(Creation::Publishing)?;
         Ok(reply)
-    }
-
-    /// `IF EXISTS` and `IF NOT EXISTS` are decided before the catalog is asked, so they are decided again if another
-    /// statement has changed the table in between.
-    async fn alter_table(&self, table: &Arc<Table>, changes: &[Change]) -> Result<()> {
-        let mut repeats = changes.iter().filter(|change| change.optional).count();
-        loop {
-            let schema = table.schema();
-            let outcome = self.engine.storage.alter_table(table, self.alterations(&schema, changes)?).await;
-            let refused =
-                matches!(outcome.as_ref().map_err(Error::kind), Err(ErrorKind::AlreadyExists | ErrorKind::Invalid));
-            if !refused || repeats == 0 || table.schema() == schema {
-                return outcome;
-            }
-            repeats -= 1;
-        }
-    }
-
-    fn alterations(&self, schema: &TableSchema, changes: &[Change]) -> Result<Vec<Alteration>> {
-        let mut alterations = Vec::new();
-        for Change { mut alteration, optional } in changes.iter().cloned() {
-            let has = |name: &str| {
-                schema.altered(alterations.clone()).unwrap_or_else(|_| schema.clone()).position(name).is_ok()
-            };
-            match &mut alteration {
-                Alteration::AddColumn(column) if optional && has(&column.name) => continue,
-                Alteration::DropColumn(name) if optional && !has(name) => continue,
-                Alteration::AddColumn(column) => column.backfill = self.backfill(column)?,
-                _ => {}
-            }
-            alterations.push(alteration);
-        }
-        Ok(alterations)
-    }
-
-    /// One value of the column's default, which shows that it can be computed and stored.
-    fn default_value(&self, column: &ColumnSpec) -> Result<Option<(ColumnDefault, arrow::array::ArrayRef)>> {
-        let stored = ColumnSpec { data_type: types::storable(&column.data_type)?, ..column.clone() };
-        let Some(default) = ColumnDefault::of(self, &stored)? else { return Ok(None) };
-        let value = default.values(1)?;
-        if value.is_null(0) && !column.nullable {
-            return Err(Error::invalid(format!(
-                "the column '{}' is NOT NULL, so its DEFAULT cannot be NULL",
-                column.name
-            )));
-        }
-        Ok(Some((default, value)))
-    }
-
-    /// What a new column holds in the rows that are there already.
-    fn backfill(&self, column: &ColumnSpec) -> Result<Option<String>> {
-        let Some((default, value)) = self.default_value(column)?.filter(|(_, value)| !value.is_null(0)) else {
-            return Ok(None);
-        };
-        let text = coerce(&value, &DataType::Utf8).ok().map(|text| text.array);
-        let reads_back =
-            |text: &_| coerce(text, value.data_type()).is_ok_and(|back| back.array.as_ref() == value.as_ref());
-        match text.filter(|text| !default.is_volatile() && reads_back(text)) {
-            Some(text) => Ok(Some(text.as_string::<i32>().value(0).to_owned())),
-            None => Err(Error::unsupported(format!(
-                "the DEFAULT of '{}' cannot be given to the rows that exist: add the column without it, and use UPDATE",
-                column.name
-            ))),
-        }
     }
 }
 

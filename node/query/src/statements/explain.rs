@@ -18,7 +18,7 @@ use super::query::Rows;
 use super::{Context, Parameters};
 use crate::error::from_df;
 use crate::planning::CacheUse;
-use crate::{Reply, system, tuned};
+use crate::{Dialect, Reply, system, tuned};
 
 pub(super) fn schema() -> SchemaRef {
     Arc::new(Schema::new(["plan_type", "plan"].map(|name| Field::new(name, DataType::Utf8, true)).to_vec()))
@@ -56,7 +56,9 @@ impl Context<'_> {
             CacheUse::Stored => "miss; stored",
             CacheUse::Unused => "not used",
         };
-        steps.push(("plan_cache", cache.to_owned()));
+        if self.session.dialect != Dialect::HoraeDb {
+            steps.push(("plan_cache", cache.to_owned()));
+        }
         let rows: Vec<_> = steps.into_iter().map(|(kind, text)| vec![kind.into(), text.trim_end().into()]).collect();
         Ok(Rows::from(system::batch(schema(), &rows)?).into())
     }

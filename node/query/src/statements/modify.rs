@@ -129,6 +129,8 @@ fn new_values(modify: &Modify, schema: &TableSchema) -> Result<Vec<SelectItem>> 
                 syntax::parse_expression(column.default.as_deref().unwrap_or("NULL"))?
             }
             Some(value) => exact(value, &column.data_type),
+            // Storage computes it from the new tags.
+            None if schema.tsid_column() == Some(column) => Expr::value(Value::Null),
             None => Expr::Identifier(Ident::with_quote('"', &column.name)),
         };
         // No column can have a name with a control character.

@@ -2,23 +2,21 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::{DataType, Field, FieldRef, Schema};
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Field, FieldRef, Schema};
 use futures::{StreamExt, TryStreamExt};
-use tickwell_model::{Column, ColumnSpec, Error, Result, TableSchema, coerce};
+use tickwell_model::{Column, Error, Result};
 use tickwell_storage::{Table, Write, WriteReport};
 
 use super::Context;
+use super::defaults::{Defaults, Gaps};
 use super::query::Rows;
 use crate::BatchStream;
-use crate::planning::Scalar;
 
 pub(super) struct Sink<'a> {
     context: &'a Context<'a>,
-    schema: Arc<TableSchema>,
     write: Write,
-    /// For each column that has a default, its position and the default, once it has been needed.
-    defaults: Vec<(usize, Option<ColumnDefault>)>,
+    defaults: Defaults,
 }
 
 impl<'a> Sink<'a> {
@@ -31,10 +29,7 @@ impl<'a> Sink<'a> {
         if let Some(key) = idempotency_key {
             write.idempotency_key(key)?;
         }
-        let schema = table.schema();
-        let defaults = schema.columns().iter().enumerate().filter(|(_, column)| column.default.is_some());
-        let defaults = defaults.map(|(position, _)| (position, None)).collect();
-        Ok(Self { context, schema, write, defaults })
+        Ok(Self { context, write, defaults: Defaults::new(table.schema())? })
     }
 
     pub async fn write_all(&mut self, mut batches: BatchStream) -> Result<()> {
@@ -45,7 +40,11 @@ impl<'a> Sink<'a> {
     }
 
     pub async fn insert(&mut self, batch: RecordBatch) -> Result<()> {
-        let batch = self.with_defaults(batch)?;
+        self.insert_with_gaps(batch, Gaps::new()).await
+    }
+
+    pub async fn insert_with_gaps(&mut self, batch: RecordBatch, gaps: Gaps) -> Result<()> {
+        let batch = self.defaults.fill(self.context, batch, &gaps)?;
         self.context.running.guard(self.write.insert(batch)).await
     }
 
@@ -57,56 +56,6 @@ impl<'a> Sink<'a> {
         self.context.running.check()?;
         self.write.commit().await
     }
-
-    fn with_defaults(&mut self, batch: RecordBatch) -> Result<RecordBatch> {
-        if self.defaults.is_empty() || batch.num_rows() == 0 {
-            return Ok(batch);
-        }
-        let (schema, mut columns, rows) = batch.into_parts();
-        let given: Vec<_> =
-            schema.fields().iter().filter_map(|field| self.schema.position(field.name()).ok()).collect();
-        let mut fields = schema.fields().to_vec();
-        for (position, default) in self.defaults.iter_mut().filter(|(position, _)| !given.contains(position)) {
-            let column = &self.schema.columns()[*position];
-            if default.is_none() {
-                *default = ColumnDefault::of(self.context, column)?;
-            }
-            if let Some(default) = default {
-                columns.push(default.values(rows)?);
-                fields.push(Arc::new(column.field().with_nullable(true)));
-            }
-        }
-        Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?)
-    }
-}
-
-pub(super) struct ColumnDefault {
-    scalar: Scalar,
-    name: String,
-    data_type: DataType,
-}
-
-impl ColumnDefault {
-    pub fn of(context: &Context, column: &ColumnSpec) -> Result<Option<Self>> {
-        let Some(text) = &column.default else { return Ok(None) };
-        let scalar =
-            context.planner(&[]).scalar(text, &Schema::empty()).map_err(|error| in_default(error, &column.name))?;
-        Ok(Some(Self { scalar, name: column.name.clone(), data_type: column.data_type.clone() }))
-    }
-
-    pub fn is_volatile(&self) -> bool {
-        self.scalar.volatile
-    }
-
-    /// Converted here, so that `DEFAULT now()` does not warn of its lost nanoseconds at every write.
-    pub fn values(&self, rows: usize) -> Result<ArrayRef> {
-        let values = self.scalar.repeat(rows).and_then(|values| coerce(&values, &self.data_type));
-        values.map(|values| values.array).map_err(|error| in_default(error, &self.name))
-    }
-}
-
-fn in_default(error: Error, column: &str) -> Error {
-    error.context(format_args!("the DEFAULT of column '{column}'"))
 }
 
 /// A query's columns under the names of `columns`, by position.

@@ -15,7 +15,9 @@ use arrow::datatypes::{Schema, SchemaRef};
 use tickwell_model::{Column, Error, ErrorKind, Result, types};
 
 use super::Context;
+use super::defaults::Gaps;
 use crate::planning::Scalar;
+use crate::syntax::lexer::Token;
 use cells::{Cell, RowReader};
 use column::ColumnBuilder;
 
@@ -34,6 +36,8 @@ pub(super) struct Values<'a> {
     reader: RowReader<'a>,
     compiled: HashMap<&'a str, Scalar>,
     truncated: Vec<usize>,
+    /// Such a table takes strings in double quotes.
+    is_analytic: bool,
 }
 
 impl<'a> Values<'a> {
@@ -42,14 +46,26 @@ impl<'a> Values<'a> {
         text: &'a str,
         columns: &'a [&'a Column],
         parameters: &'a RecordBatch,
+        is_analytic: bool,
     ) -> Self {
         let schema =
             Arc::new(Schema::new(columns.iter().map(|column| column.field().with_nullable(true)).collect::<Vec<_>>()));
         let (reader, truncated) = (RowReader::new(text, columns.len()), vec![0; columns.len()]);
-        Self { context, text, columns, schema, parameters, run: 0, reader, compiled: HashMap::new(), truncated }
+        Self {
+            context,
+            text,
+            columns,
+            schema,
+            parameters,
+            run: 0,
+            reader,
+            compiled: HashMap::new(),
+            truncated,
+            is_analytic,
+        }
     }
 
-    pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+    pub fn next_batch(&mut self) -> Result<Option<(RecordBatch, Gaps)>> {
         let remaining = self.parameters.num_rows() - self.run;
         if remaining == 0 {
             return Ok(None);
@@ -73,7 +89,17 @@ impl<'a> Values<'a> {
             })
         });
         let columns = columns.collect::<Result<_>>()?;
-        Ok(Some(RecordBatch::try_new(Arc::clone(&self.schema), columns)?))
+        Ok(Some((RecordBatch::try_new(Arc::clone(&self.schema), columns)?, self.gaps(&cells, runs))))
+    }
+
+    fn gaps(&self, cells: &[Cell], runs: usize) -> Gaps {
+        let with_default = self.columns.iter().enumerate().filter(|(_, column)| column.default.is_some());
+        let gap = |(position, column): (usize, &&Column)| {
+            let own = cells.iter().skip(position).step_by(self.columns.len());
+            let rows: Vec<bool> = own.map(|cell| matches!(cell, Cell::Default)).collect();
+            rows.contains(&true).then(|| (column.name.clone(), rows.repeat(runs).into()))
+        };
+        with_default.filter_map(gap).collect()
     }
 
     fn build(
@@ -86,7 +112,7 @@ impl<'a> Values<'a> {
         let mut builder = ColumnBuilder::new(&column.data_type, cells.len() / self.columns.len());
         for cell in cells.iter().skip(position).step_by(self.columns.len()) {
             match cell {
-                Cell::Null => builder.null(),
+                Cell::Null | Cell::Default => builder.null(),
                 Cell::Boolean(value) => builder.boolean(*value),
                 Cell::Number { negative, digits } => builder.number(*negative, digits)?,
                 Cell::Text(token) => builder.text(&token.unquoted()),
@@ -94,11 +120,8 @@ impl<'a> Values<'a> {
                     builder.text(&token.unquoted())
                 }
                 Cell::Parameter(number) => builder.each_run(parameters.column(*number), true)?,
-                Cell::Default => match &column.default {
-                    Some(default) => builder.each_run(&self.compile(default)?.evaluate(parameters)?, false)?,
-                    None => builder.null(),
-                },
-                Cell::Expression(text) | Cell::Time { text, .. } => {
+                Cell::Quoted(token) if self.is_analytic => builder.text(&token.double_quoted().unwrap_or_default()),
+                Cell::Expression(text) | Cell::Time { text, .. } | Cell::Quoted(Token { text, .. }) => {
                     let scalar = self.compile(text)?;
                     builder.each_run(&scalar.evaluate(parameters)?, !scalar.reads_clock)?;
                 }
@@ -131,6 +154,11 @@ impl<'a> Values<'a> {
         };
         self.columns.iter().zip(&self.truncated).filter_map(warning).collect()
     }
+}
+
+/// The number of values in the first row.
+pub(super) fn width(text: &str) -> usize {
+    RowReader::new(text, 0).first_width()
 }
 
 /// For each entry that is a bare parameter, the parameter's position and its column's.

@@ -1,10 +1,11 @@
 //! Reads the statements that create, change and drop databases and tables.
 
+use arrow::datatypes::DataType;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use tickwell_model::{Alteration, ColumnSpec, Error, Result};
 
 use super::cursor::Cursor;
-use super::{Change, CreateTable, Definition, Layout, Maintenance, partitions, types};
+use super::{Change, CreateTable, Definition, Engine, Layout, Maintenance, partitions, records};
 
 /// `None` if the statement is of another kind.
 pub(super) fn definition<'a>(cursor: &mut Cursor<'a>) -> Result<Option<Definition<'a>>> {
@@ -26,6 +27,7 @@ pub(super) fn definition<'a>(cursor: &mut Cursor<'a>) -> Result<Option<Definitio
         let tables = cursor.list(Cursor::table)?;
         // Nothing can depend on a table, so the two mean the same.
         cursor.take_any(&["CASCADE", "RESTRICT"]);
+        engine(cursor)?;
         Definition::DropTables { tables, if_exists }
     } else if cursor.take_any(&["TRUNCATE TABLE", "TRUNCATE"]) {
         Definition::Maintain(Maintenance::Truncate, cursor.list(Cursor::table)?)
@@ -87,15 +89,15 @@ fn create_table<'a>(cursor: &mut Cursor<'a>, or_replace: bool) -> Result<Definit
         cursor.expect(")")?;
     }
     loop {
-        if cursor.sees("ENGINE") {
-            return Err(Error::unsupported("ENGINE is not supported in CREATE TABLE; leave it out"));
+        if let Some(engine) = engine(cursor)? {
+            set_once(&mut layout.engine, engine, "ENGINE")?;
         } else if cursor.sees("PARTITIONED BY") {
             return Err(partitions::unsupported("PARTITIONED BY"));
         } else if cursor.take("PARTITION BY") {
             let partitioning = partitions::partitioning(cursor, &mut layout.warnings)?;
             set_once(&mut layout.partitioning, partitioning, "PARTITION BY")?;
         } else if cursor.take("WITH") {
-            layout.options.extend(cursor.options()?);
+            layout.options.extend(records::table_options(cursor, &mut layout.warnings)?);
         } else if cursor.take_any(&["COMMENT =", "COMMENT"]) {
             layout.options.push(("comment".to_owned(), cursor.string()?));
         } else {
@@ -104,6 +106,17 @@ fn create_table<'a>(cursor: &mut Cursor<'a>, or_replace: bool) -> Result<Definit
     }
     let query = cursor.take("AS").then(|| cursor.query()).transpose()?;
     Ok(Definition::CreateTable(CreateTable { name, or_replace, if_not_exists, layout, query }))
+}
+
+fn engine(cursor: &mut Cursor) -> Result<Option<Engine>> {
+    if !cursor.take_any(&["ENGINE =", "ENGINE"]) {
+        return Ok(None);
+    }
+    match cursor.name()? {
+        name if name.eq_ignore_ascii_case("Analytic") => Ok(Some(Engine::Analytic)),
+        name if name.eq_ignore_ascii_case("Tickwell") => Ok(Some(Engine::Tickwell)),
+        name => Err(Error::unsupported(format!("ENGINE={name} is not supported: write Analytic, or leave ENGINE out"))),
+    }
 }
 
 fn element(cursor: &mut Cursor, layout: &mut Layout) -> Result<()> {
@@ -127,17 +140,18 @@ fn element(cursor: &mut Cursor, layout: &mut Layout) -> Result<()> {
 
 fn column(cursor: &mut Cursor, layout: &mut Layout) -> Result<ColumnSpec> {
     let name = cursor.name()?;
-    let declared = cursor.data_type()?;
-    let data_type = types::arrow_type(&declared).map_err(|error| error.context(format_args!("column '{name}'")))?;
-    if types::has_length(&declared) {
-        layout
-            .warnings
-            .push(format!("the length in {declared} has no effect: column '{name}' takes values of any length"));
+    if cursor.sees("INT8") && *cursor.peek(1) != Token::LBracket {
+        layout.int8_columns.push(name.clone());
     }
+    let data_type = records::column_type(cursor, &name, &mut layout.warnings)?;
     let mut column = ColumnSpec::new(name, data_type);
     loop {
         if cursor.take("TAG") {
             column.tag = true;
+        } else if cursor.take("DICTIONARY") {
+            column.dictionary = true;
+        } else if cursor.take("UNSIGN") {
+            column.data_type = unsigned(&column)?;
         } else if cursor.take("NOT NULL") {
             column.nullable = false;
         } else if cursor.take("NULL") {
@@ -145,17 +159,37 @@ fn column(cursor: &mut Cursor, layout: &mut Layout) -> Result<ColumnSpec> {
         } else if cursor.take("DEFAULT") {
             column.default = Some(cursor.text_of(default_value)?.to_owned());
         } else if cursor.take("COMMENT") {
-            column.comment = Some(cursor.string()?);
+            column.comment = Some(comment(cursor)?);
         } else if cursor.take("TIMESTAMP KEY") || (column.data_type.is_temporal() && cursor.take("KEY")) {
             set_once(&mut layout.time_key, column.name.clone(), "TIMESTAMP KEY")?;
+        } else if cursor.sees("PRIMARY KEY (") {
+            // EventQL's manual leaves out the comma before the table's key.
+            element(cursor, layout)?;
         } else if cursor.take("PRIMARY KEY") {
-            set_once(&mut layout.primary_key, vec![column.name.clone()], "PRIMARY KEY")?;
+            layout.marked_key.push(column.name.clone());
         } else if cursor.sees_any(&["UNIQUE", "CHECK", "REFERENCES", "GENERATED", "AUTO_INCREMENT", "COLLATE"]) {
             return Err(unsupported_constraint(cursor));
         } else {
             return Ok(column);
         }
     }
+}
+
+fn unsigned(column: &ColumnSpec) -> Result<DataType> {
+    Ok(match &column.data_type {
+        DataType::Int8 => DataType::UInt8,
+        DataType::Int16 => DataType::UInt16,
+        DataType::Int32 => DataType::UInt32,
+        DataType::Int64 => DataType::UInt64,
+        already if already.is_unsigned_integer() => already.clone(),
+        _ => return Err(Error::invalid(format!("column '{}': only an integer can be UNSIGN", column.name))),
+    })
+}
+
+/// No name can stand here, so double quotes hold a string too.
+fn comment(cursor: &mut Cursor) -> Result<String> {
+    let in_double_quotes = matches!(cursor.peek(0), Token::Word(word) if word.quote_style == Some('"'));
+    if in_double_quotes { cursor.name() } else { cursor.string() }
 }
 
 /// sqlparser would read the `NOT NULL` of `DEFAULT 0 NOT NULL` as a test of the 0, so only operators that bind more
@@ -186,10 +220,10 @@ fn alter_table<'a>(cursor: &mut Cursor) -> Result<Definition<'a>> {
     }
     let mut layout = Layout::default();
     let changes = cursor.list(|cursor| changes(cursor, &mut layout))?.into_iter().flatten().collect();
-    if layout.time_key.is_some() || layout.primary_key.is_some() {
+    if layout.time_key.is_some() || layout.primary_key.is_some() || !layout.marked_key.is_empty() {
         return Err(fixed_keys());
     }
-    Ok(Definition::AlterTable { table, if_exists, changes, warnings: layout.warnings })
+    Ok(Definition::AlterTable { table, if_exists, changes, layout })
 }
 
 fn fixed_keys() -> Error {
@@ -206,8 +240,13 @@ fn changes(cursor: &mut Cursor, layout: &mut Layout) -> Result<Vec<Change>> {
         ))
     } else if cursor.take_any(&["ADD COLUMN", "ADD"]) {
         let optional = cursor.take("IF NOT EXISTS");
-        let mut add =
-            |cursor: &mut Cursor| Ok(Change { alteration: Alteration::AddColumn(column(cursor, layout)?), optional });
+        let mut add = |cursor: &mut Cursor| {
+            let alteration = match records::sees_member(cursor) {
+                true => records::added_member(cursor, &mut layout.warnings)?,
+                false => Alteration::AddColumn(column(cursor, layout)?),
+            };
+            Ok(Change { alteration, optional })
+        };
         if !cursor.take("(") {
             return Ok(vec![add(cursor)?]);
         }
@@ -215,13 +254,21 @@ fn changes(cursor: &mut Cursor, layout: &mut Layout) -> Result<Vec<Change>> {
         cursor.expect(")").map(|()| added)
     } else if cursor.take_any(&["DROP COLUMN", "DROP"]) {
         let optional = cursor.take("IF EXISTS");
-        Ok(vec![Change { alteration: Alteration::DropColumn(cursor.name()?), optional }])
+        let alteration = match records::sees_member(cursor) {
+            true => Alteration::DropMember(records::path(cursor)?),
+            false => Alteration::DropColumn(cursor.name()?),
+        };
+        Ok(vec![Change { alteration, optional }])
     } else if cursor.take_any(&["RENAME COLUMN", "RENAME"]) {
+        if records::sees_member(cursor) {
+            return Err(Error::unsupported("a member of a record cannot be renamed"));
+        }
         let from = cursor.name()?;
         cursor.expect("TO")?;
         Ok(vec![required(Alteration::RenameColumn { from, to: cursor.name()? })])
-    } else if cursor.take_any(&["MODIFY SETTING", "SET OPTIONS", "SET"]) {
-        Ok(cursor.options()?.into_iter().map(|(name, value)| required(Alteration::SetOption { name, value })).collect())
+    } else if cursor.take_any(&["MODIFY SETTING", "SET OPTIONS", "SET PROPERTY", "SET"]) {
+        let options = records::table_options(cursor, &mut layout.warnings)?;
+        Ok(options.into_iter().map(|(name, value)| required(Alteration::SetOption { name, value })).collect())
     } else if cursor.sees_any(&["ALTER", "MODIFY", "CHANGE"]) && matches!(cursor.peek(1), Token::Word(_)) {
         Err(Error::unsupported(
             "a column's definition cannot be changed: add a new column, UPDATE it, and drop the old one",

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub enum Kind {
     Word,
     /// Plain decimal digits, perhaps with a fraction and an exponent.
     Number,
@@ -19,7 +19,7 @@ pub(crate) enum Kind {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Token<'a> {
+pub struct Token<'a> {
     pub kind: Kind,
     pub text: &'a str,
     pub start: usize,
@@ -44,17 +44,33 @@ impl<'a> Token<'a> {
         let inner = &self.text[1..self.text.len() - 1];
         if inner.contains('\'') { Cow::Owned(inner.replace("''", "'")) } else { Cow::Borrowed(inner) }
     }
+
+    /// What stands between the quotes, if they are double.
+    pub fn double_quoted(&self) -> Option<String> {
+        Some(self.text.strip_prefix('"')?.strip_suffix('"')?.replace("\"\"", "\""))
+    }
+}
+
+/// `text` as a SQL string.
+pub(crate) fn literal(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
 }
 
 #[derive(Clone)]
-pub(crate) struct Lexer<'a> {
+pub struct Lexer<'a> {
     text: &'a str,
     at: usize,
+    backslash_escapes: bool,
 }
 
 impl<'a> Lexer<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, at: 0 }
+        Self { text, at: 0, backslash_escapes: false }
+    }
+
+    /// Reads single and double quotes as MySQL does.
+    pub fn with_backslash_escapes(self) -> Self {
+        Self { backslash_escapes: true, ..self }
     }
 
     fn byte(&self, at: usize) -> u8 {
@@ -159,8 +175,9 @@ impl<'a> Iterator for Lexer<'a> {
         self.skip_blanks();
         let start = self.at;
         let found = match *self.text.as_bytes().get(start)? {
-            b'\'' => self.quoted(start, Kind::Text, false),
-            b'"' | b'`' => self.quoted(start, Kind::Other, false),
+            b'\'' => self.quoted(start, Kind::Text, self.backslash_escapes),
+            b'"' => self.quoted(start, Kind::Other, self.backslash_escapes),
+            b'`' => self.quoted(start, Kind::Other, false),
             b'0'..=b'9' => Some(self.number()),
             b'.' if self.byte(start + 1).is_ascii_digit() => Some(self.number()),
             b'$' => self.dollar(),

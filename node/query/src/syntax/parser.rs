@@ -11,9 +11,9 @@ use super::{CopySource, Insert, Modify, ParsedQuery, Rows, Show, Source, Stateme
 use super::{definitions, limits, with_stack_for};
 
 const QUERY_STARTS: [&str; 5] = ["SELECT", "WITH", "VALUES", "FROM", "("];
-const STATEMENT_STARTS: [&str; 17] = [
+const STATEMENT_STARTS: [&str; 18] = [
     "SELECT", "WITH", "INSERT", "UPDATE", "DELETE", "CREATE", "ALTER", "DROP", "TRUNCATE", "FLUSH", "COMPACT", "COPY",
-    "SHOW", "DESCRIBE", "EXPLAIN", "USE", "KILL",
+    "SHOW", "DESCRIBE", "EXISTS", "EXPLAIN", "USE", "KILL",
 ];
 
 pub(crate) fn parse<'a>(source: &'a Source, database: &str) -> Result<Statement<'a>> {
@@ -98,10 +98,12 @@ fn explain(text: &str) -> Result<Statement<'_>> {
 }
 
 fn split_at_values(text: &str) -> Option<(&str, &str)> {
-    let mut depth = 0isize;
+    let (mut depth, mut before_name) = (0isize, false);
     let keyword = Lexer::new(text).find(|token| {
         depth += isize::from(token.is("(")) - isize::from(token.is(")"));
-        depth == 0 && token.is("VALUES")
+        // A table may be called `value`.
+        let is_name = std::mem::replace(&mut before_name, token.is_any(&["INSERT", "INTO", "TABLE", "."]));
+        depth == 0 && (token.is("VALUES") || token.is("VALUE") && !is_name)
     })?;
     Some((&text[..keyword.start], &text[keyword.end()..]))
 }
@@ -111,7 +113,14 @@ fn statement<'a>(cursor: &mut Cursor<'a>, bytes: usize) -> Result<Statement<'a>>
         Ok(Statement::Define(definition))
     } else if cursor.sees("INSERT") {
         let (table, columns) = insert_head(cursor)?;
-        Ok(Statement::Insert(Insert { table, columns, rows: Rows::Query(cursor.query()?) }))
+        // `FROM json` may also start a query.
+        let is_json = columns.is_empty() && matches!(cursor.peek(2), Token::SingleQuotedString(_));
+        let rows = if is_json && cursor.take("FROM JSON") {
+            Rows::Json(cursor.string()?)
+        } else {
+            Rows::Query(cursor.query()?)
+        };
+        Ok(Statement::Insert(Insert { table, columns, rows }))
     } else if cursor.take("UPDATE") {
         modify(cursor, true, bytes)
     } else if cursor.take("DELETE") {
@@ -123,6 +132,8 @@ fn statement<'a>(cursor: &mut Cursor<'a>, bytes: usize) -> Result<Statement<'a>>
         show(cursor).map(Statement::Show)
     } else if cursor.take_any(&["DESCRIBE", "DESC"]) {
         describe(cursor).map(Statement::Show)
+    } else if cursor.take_any(&["EXISTS TABLE", "EXISTS"]) {
+        cursor.table().map(Show::Exists).map(Statement::Show)
     } else if cursor.take_any(&["USE DATABASE", "USE"]) {
         cursor.name().map(Statement::Use)
     } else if cursor.take_any(&["KILL QUERY", "KILL"]) {
@@ -158,7 +169,7 @@ fn insert_head(cursor: &mut Cursor) -> Result<(TableName, Vec<String>)> {
             "only INSERT INTO is supported: a table's update_mode decides about duplicates",
         ));
     }
-    cursor.expect("INTO")?;
+    cursor.take("INTO");
     cursor.take("TABLE");
     let table = cursor.table()?;
     let has_columns = cursor.sees("(") && !cursor.sees_any(&["( SELECT", "( WITH", "( VALUES (", "( ("]);

@@ -7,6 +7,7 @@ use tickwell_model::units::format_bytes;
 use tickwell_model::{Error, ErrorKind, Result};
 
 use super::lexer::{Kind, Lexer, Token};
+use crate::Dialect;
 
 const MAX_SCRIPT_BYTES: usize = 256 << 20;
 const MAX_PARAMETERS: usize = 65_535;
@@ -21,7 +22,20 @@ pub(crate) struct Source<'a> {
 
 /// The statements of a script, without their `;` and the comments around them.
 pub fn split_statements(sql: &str) -> Result<Vec<String>> {
-    Ok(pieces(sql)?.into_iter().map(|piece| piece.text.to_owned()).collect())
+    Dialect::Native.split_statements(sql)
+}
+
+impl Dialect {
+    /// [`split_statements`], for a script in this dialect.
+    pub fn split_statements(self, sql: &str) -> Result<Vec<String>> {
+        let tokens = if self.has_mysql_strings() { Lexer::new(sql).with_backslash_escapes() } else { Lexer::new(sql) };
+        Ok(pieces(sql, tokens)?.into_iter().map(|piece| piece.text.to_owned()).collect())
+    }
+
+    /// Whether double quotes hold a string too, and a backslash escapes in both kinds.
+    pub(crate) fn has_mysql_strings(self) -> bool {
+        matches!(self, Self::HoraeDb | Self::EventQl)
+    }
 }
 
 /// Whether the text ends in a `;` that is outside every string and comment.
@@ -39,7 +53,7 @@ pub(crate) fn sources(sql: &str) -> Result<Vec<Source<'_>>> {
         let (text, parameters) = if has_parameters { numbered(text)? } else { (Cow::Borrowed(text), 0) };
         Ok(Source { text, parameters, has_select })
     };
-    pieces(sql)?.into_iter().map(source).collect()
+    pieces(sql, Lexer::new(sql))?.into_iter().map(source).collect()
 }
 
 #[derive(Default)]
@@ -49,10 +63,10 @@ struct Piece<'a> {
     has_select: bool,
 }
 
-fn pieces(sql: &str) -> Result<Vec<Piece<'_>>> {
+fn pieces<'a>(sql: &'a str, tokens: Lexer) -> Result<Vec<Piece<'a>>> {
     let mut pieces = Vec::new();
     let mut open: Option<(usize, Piece)> = None;
-    for token in Lexer::new(sql) {
+    for token in tokens {
         match token.kind {
             Kind::Unterminated => return Err(unterminated(sql, &token)),
             Kind::Symbol if token.text == ";" => pieces.extend(open.take().map(|(_, piece)| piece)),
@@ -68,7 +82,7 @@ fn pieces(sql: &str) -> Result<Vec<Piece<'_>>> {
     Ok(pieces)
 }
 
-fn unterminated(sql: &str, token: &Token) -> Error {
+pub(crate) fn unterminated(sql: &str, token: &Token) -> Error {
     let line = sql[..token.start].matches('\n').count() + 1;
     let what = if token.text.starts_with("/*") { "comment" } else { "quote" };
     let start: String = token.text.chars().take(30).collect();

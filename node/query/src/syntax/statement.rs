@@ -39,13 +39,14 @@ pub(crate) enum Show<'a> {
     Columns(TableName),
     ResultColumns(&'a str),
     CreateTable(TableName),
+    Exists(TableName),
 }
 
 pub(crate) enum Definition<'a> {
     CreateDatabase { name: String, if_not_exists: bool },
     DropDatabase { name: String, if_exists: bool, cascade: bool },
     CreateTable(CreateTable<'a>),
-    AlterTable { table: TableName, if_exists: bool, changes: Vec<Change>, warnings: Vec<String> },
+    AlterTable { table: TableName, if_exists: bool, changes: Vec<Change>, layout: Layout },
     RenameTable { table: TableName, if_exists: bool, database: Option<String>, to: String },
     DropTables { tables: Vec<TableName>, if_exists: bool },
     Maintain(Maintenance, Vec<TableName>),
@@ -72,9 +73,21 @@ pub(crate) struct Layout {
     pub columns: Vec<ColumnSpec>,
     pub time_key: Option<String>,
     pub primary_key: Option<Vec<String>>,
+    /// The columns that say `PRIMARY KEY` themselves.
+    pub marked_key: Vec<String>,
+    /// The columns of the type `INT8`, whose width depends on the engine.
+    pub int8_columns: Vec<String>,
+    pub engine: Option<Engine>,
     pub partitioning: Option<Partitioning>,
     pub options: Options,
     pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Engine {
+    /// HoraeDB's keys and defaults.
+    Analytic,
+    Tickwell,
 }
 
 #[derive(Clone)]
@@ -95,6 +108,8 @@ pub(crate) enum Rows<'a> {
     /// The text after `VALUES`.
     Values(&'a str),
     Query(&'a str),
+    /// One row, as an object.
+    Json(String),
 }
 
 /// `UPDATE`, or without assignments `DELETE`.

@@ -23,6 +23,8 @@ const SIMPLE: &[(&[&str], DataType)] = &[
         &["STRING", "TEXT", "VARCHAR", "CHAR", "CHARACTER", "CHARACTER VARYING", "CHAR VARYING", "NVARCHAR"],
         DataType::Utf8,
     ),
+    // A table stores it as a string.
+    (&["NULL"], DataType::Null),
     (&["VARBINARY", "BINARY", "BLOB", "BYTEA", "BYTES"], DataType::Binary),
     (&["DATE", "DATE32"], DataType::Date32),
     (&["TIME", "TIME WITHOUT TIME ZONE"], DataType::Time64(TimeUnit::Nanosecond)),
@@ -115,12 +117,13 @@ fn decimal(size: &ExactNumberInfo) -> Result<DataType> {
     }
 }
 
-/// Whether the type states a length, which a stored column does not enforce.
-pub(super) fn has_length(declared: &ast::DataType) -> bool {
-    match arrow_type(declared) {
+/// For a type that states a length, which a stored column does not enforce.
+pub(super) fn length_warning(declared: &ast::DataType, column: &str) -> Option<String> {
+    let has_length = match arrow_type(declared) {
         Ok(DataType::Utf8 | DataType::Binary) => declared.to_string().contains('('),
         other => matches!(other, Ok(DataType::FixedSizeList(..))),
-    }
+    };
+    has_length.then(|| format!("the length in {declared} has no effect: column '{column}' takes values of any length"))
 }
 
 /// The name that [`arrow_type`] reads back as a stored type.

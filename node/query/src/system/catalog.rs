@@ -72,7 +72,9 @@ fn columns(engine: &QueryEngine) -> Vec<Row> {
     for table in engine.storage.tables() {
         let (name, schema) = (table.name(), table.schema());
         for (position, spec) in schema.columns().iter().enumerate() {
-            let role = if spec.tag {
+            let role = if schema.tsid_column() == Some(spec) {
+                "series id"
+            } else if spec.tag {
                 "tag"
             } else if schema.is_key(spec) {
                 "time"

@@ -12,6 +12,7 @@ use datafusion::logical_expr::expr::ScalarFunction;
 use tickwell_model::types::{sql_name, tick_ns};
 
 use super::calendar::{DAY_S, Zone, first_day_of, month_of};
+use super::period;
 
 const SECOND_NS: i128 = 1_000_000_000;
 const DAY_NS: i128 = DAY_S as i128 * SECOND_NS;
@@ -94,6 +95,10 @@ impl Bucketing {
         let time_type = DataType::Timestamp(unit, None);
         let tick_ns = tick_ns(&time_type)?;
         let [first, time, rest @ ..] = call.args.as_slice() else { return None };
+        if call.name() == "time_bucket" && first.as_literal().is_none() {
+            let constants = call.args[1..].iter().map(Expr::as_literal).collect::<Option<Vec<_>>>()?;
+            return Some((Self::of_period(&constants, &time_type).ok()?, first));
+        }
         let third = match rest {
             [] => None,
             [third] => Some(third.as_literal()?),
@@ -141,6 +146,21 @@ impl Bucketing {
         };
         let domain = if *time == DataType::Date32 { i32::MIN.into()..=i32::MAX.into() } else { i64::MIN..=i64::MAX };
         Ok(Self { grid, tick_ns, domain })
+    }
+
+    /// For HoraeDB's `time_bucket(time, period[, format[, zone[, format]]])`, given all but the time.
+    pub(super) fn of_period(constants: &[&ScalarValue], time: &DataType) -> DfResult<Self> {
+        let width = period::parse(constants[0])?;
+        let zone =
+            constants.get(2).copied().filter(|zone| zone.try_as_str().flatten().is_some_and(|name| !name.is_empty()));
+        let mut bucketing = Self::of_time_bucket(&width, zone, time)?;
+        // HoraeDB counts seconds, minutes and hours from 1970.
+        if let (Grid::Fixed { origin, .. }, None, Some(Width { days: 0, .. })) =
+            (&mut bucketing.grid, zone, Width::of(&width))
+        {
+            *origin = 0;
+        }
+        Ok(bucketing)
     }
 
     /// `date_bin` works on nanoseconds since its origin, which narrows its domain.

@@ -1,4 +1,4 @@
-//! `time_bucket(width, time[, zone])`, and `time_bucket_gapfill`, which planning turns into it.
+//! `time_bucket(width, time[, zone])`, HoraeDB's `time_bucket(time, period)`, and `time_bucket_gapfill`, which planning turns into the first.
 
 use std::sync::Arc;
 
@@ -68,10 +68,17 @@ struct TimeBucket {
 }
 
 impl TimeBucket {
-    /// A width given as text is read as an interval only when a time follows it, which leaves calls that begin with a
-    /// time free for other dialects.
+    /// A width given as text is read as an interval only when a time follows it. A call that begins with a time is
+    /// HoraeDB's.
     fn argument_types(&self, given: &[DataType]) -> DfResult<Vec<DataType>> {
         let text = |given: &DataType| given.is_string() || given.is_null();
+        if let [time @ DataType::Timestamp(..), rest @ ..] = given
+            && self.name == PLAIN
+            && (1..=4).contains(&rest.len())
+            && rest.iter().all(text)
+        {
+            return Ok([time.clone()].into_iter().chain(rest.iter().map(|_| DataType::Utf8)).collect());
+        }
         if let [width, time, zone @ ..] = given
             && (matches!(width, DataType::Interval(_)) || text(width))
             && let Some(time) = time_type(time)
@@ -101,24 +108,34 @@ impl ScalarUDFImpl for TimeBucket {
     }
 
     fn return_type(&self, given: &[DataType]) -> DfResult<DataType> {
-        Ok(self.argument_types(given)?.swap_remove(1))
+        Ok(self.argument_types(given)?.swap_remove(time_position(given)))
     }
 
     fn return_field_from_args(&self, args: ReturnFieldArgs) -> DfResult<FieldRef> {
         let given: Vec<_> = args.arg_fields.iter().map(|field| field.data_type().clone()).collect();
-        Ok(Arc::new(Field::new(self.name, self.return_type(&given)?, args.arg_fields[1].is_nullable())))
+        Ok(Arc::new(Field::new(
+            self.name,
+            self.return_type(&given)?,
+            args.arg_fields[time_position(&given)].is_nullable(),
+        )))
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DfResult<ColumnarValue> {
         if self.name == GAPFILL {
             return misplaced_gapfill();
         }
-        let (width, times, zone) = match call.args.as_slice() {
-            [ColumnarValue::Scalar(width), times] => (width, times, None),
-            [ColumnarValue::Scalar(width), times, ColumnarValue::Scalar(zone)] => (width, times, Some(zone)),
-            _ => return plan_err!("the width and zone of {PLAIN} must be constants"),
+        let position = time_position(&[call.args[0].data_type()]);
+        let (times, mut constants) = (&call.args[position], Vec::new());
+        for (_, argument) in call.args.iter().enumerate().filter(|(at, _)| *at != position) {
+            let ColumnarValue::Scalar(constant) = argument else {
+                return plan_err!("the width and zone of {PLAIN} must be constants");
+            };
+            constants.push(constant);
+        }
+        let buckets = match position {
+            0 => Bucketing::of_period(&constants, &times.data_type())?,
+            _ => Bucketing::of_time_bucket(constants[0], constants.get(1).copied(), &times.data_type())?,
         };
-        let buckets = Bucketing::of_time_bucket(width, zone, &times.data_type())?;
         Ok(match times {
             ColumnarValue::Array(times) => ColumnarValue::Array(label(&buckets, times)?),
             ColumnarValue::Scalar(time) => ScalarValue::try_from_array(&label(&buckets, &time.to_array()?)?, 0)?.into(),
@@ -126,8 +143,14 @@ impl ScalarUDFImpl for TimeBucket {
     }
 
     fn output_ordering(&self, inputs: &[ExprProperties]) -> DfResult<SortProperties> {
-        Ok(inputs.get(1).map_or(SortProperties::Unordered, |time| time.sort_properties))
+        // The time is the one argument that is no constant.
+        let time = inputs.iter().find(|input| input.sort_properties != SortProperties::Singleton);
+        Ok(time.map_or(SortProperties::Singleton, |time| time.sort_properties))
     }
+}
+
+fn time_position(given: &[DataType]) -> usize {
+    usize::from(!matches!(given.first(), Some(DataType::Timestamp(..))))
 }
 
 fn label(buckets: &Bucketing, times: &ArrayRef) -> DfResult<ArrayRef> {

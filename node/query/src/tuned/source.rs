@@ -147,7 +147,7 @@ impl Source {
     /// Whether rows that agree on all of `resolved` are certainly of one series. When they are not certainly so they
     /// often are in fact, which a [`super::Premise`] tests.
     pub(crate) fn identifies_series(&self, resolved: &[Expr]) -> bool {
-        self.table_schema().tags().all(|tag| {
+        self.table_schema().given_tags().all(|tag| {
             let is_tag = |expr: &Expr| matches!(expr, Expr::Column(column) if column.name == tag.name);
             let pins = |filter: &Expr| match filter {
                 Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) => {

@@ -7,6 +7,7 @@ use tickwell_model::names::same_ignoring_case;
 
 use super::calls::Windows;
 use super::joins::visible;
+use super::members::{Source, dotted};
 
 #[derive(Clone, Default)]
 pub(super) struct Relation {
@@ -17,6 +18,7 @@ pub(super) struct Relation {
     pub shared: HashMap<String, Expr>,
     /// The columns for which an earlier relation's stand.
     pub hidden: Vec<String>,
+    pub is_analytic: bool,
 }
 
 impl Relation {
@@ -41,6 +43,8 @@ impl Relation {
 #[derive(Default)]
 pub(super) struct Scope {
     pub relations: Vec<Relation>,
+    /// What they are read from. A join may hide a relation, but not its source.
+    pub sources: Vec<Source>,
     /// The names of the `SELECT`'s own columns, for the clauses after its list.
     pub aliases: Vec<String>,
     pub windows: Windows,
@@ -82,6 +86,17 @@ impl Scope {
     /// Whether the whole sort key `name` is one of the `SELECT`'s own columns, which come before its tables'.
     pub fn sort_key(&self, name: &mut Ident) -> bool {
         respell(name, self.aliases.iter().map(String::as_str))
+    }
+
+    /// The column that is called as `parts` are written, such as the `lines.sku` that a subquery selects.
+    pub fn dotted_column(&self, parts: &[Ident]) -> Option<Expr> {
+        let mut name = Ident::new(dotted(parts));
+        if self.column(&mut name, false) {
+            return Some(Expr::Identifier(name));
+        }
+        let (mut table, mut name) = (parts[0].clone(), Ident::new(dotted(&parts[1..])));
+        let columns = self.relation(&mut table)?.columns.iter().map(String::as_str);
+        respell(&mut name, columns).then(|| Expr::CompoundIdentifier(vec![table, name]))
     }
 
     /// `table.column`, `database.table.column` or `column.member`.

@@ -14,6 +14,8 @@ pub(super) enum Cell<'a> {
         digits: &'a str,
     },
     Text(Token<'a>),
+    /// In double quotes.
+    Quoted(Token<'a>),
     /// `TIMESTAMP '...'`: the string, and the whole expression.
     Time {
         token: Token<'a>,
@@ -81,6 +83,12 @@ impl<'a> RowReader<'a> {
         Ok(true)
     }
 
+    /// A fault in the row is left for [`Self::read_row`] to report.
+    pub fn first_width(mut self) -> usize {
+        self.tokens.next();
+        1 + std::iter::from_fn(|| self.cell().ok()).take_while(|(_, more)| *more).count()
+    }
+
     /// The next entry, and whether another follows it in the row.
     fn cell(&mut self) -> Result<(Cell<'a>, bool)> {
         let (mut first, mut last, mut count, mut depth) = (None, None, 0, 0usize);
@@ -107,6 +115,7 @@ impl<'a> RowReader<'a> {
             (1, Kind::Number) => Cell::Number { negative: false, digits: last.text },
             (2, Kind::Number) if first.text == "-" => Cell::Number { negative: true, digits: last.text },
             (1, Kind::Text) => Cell::Text(last),
+            (1, Kind::Other) if last.text.starts_with('"') => Cell::Quoted(last),
             (2, Kind::Text) if first.is("TIMESTAMP") => Cell::Time { token: last, text: text() },
             (1, Kind::Word) if last.is("NULL") => Cell::Null,
             (1, Kind::Word) if last.is("DEFAULT") => Cell::Default,

@@ -1,0 +1,48 @@
+//! HoraeDB's functions that are other names for what DataFusion has. Every dialect accepts them.
+
+use std::ops::ControlFlow;
+
+use datafusion::sql::sqlparser::ast::{Expr, Function, Ident, ObjectName, Value, VisitMut, visit_expressions_mut};
+use tickwell_model::{Error, Result};
+
+use crate::syntax::tree::{arguments, function_name};
+
+const RENAMED: [(&str, &str); 2] = [("array", "make_array"), ("thetasketch_distinct", "approx_distinct")];
+
+/// Call it once functions' names are in lower case, and results' columns have been named as they were written.
+pub(crate) fn modernize(tree: &mut impl VisitMut) -> Result<()> {
+    let outcome =
+        visit_expressions_mut(tree, |expr| modernize_call(expr).map_or_else(ControlFlow::Break, ControlFlow::Continue));
+    outcome.break_value().map_or(Ok(()), Err)
+}
+
+fn modernize_call(expr: &mut Expr) -> Result<()> {
+    let Expr::Function(call) = expr else { return Ok(()) };
+    if let Some((_, current)) = RENAMED.iter().find(|(old, _)| *old == function_name(&call.name)) {
+        call.name = ObjectName::from(vec![Ident::new(*current)]);
+    } else if function_name(&call.name) == "in_list" {
+        *expr = in_list(call)?;
+    }
+    Ok(())
+}
+
+/// `in_list(value, item, ...)` or `in_list(value, [item, ...][, negated])`.
+fn in_list(call: &Function) -> Result<Expr> {
+    let usage = || Error::invalid("write in_list(value, item, ...), or in_list(value, [item, ...])");
+    let given = arguments(call).ok_or_else(usage)?;
+    let [value, first, rest @ ..] = given.as_slice() else { return Err(usage()) };
+    let listed = match first {
+        Expr::Array(array) => Some(array.elem.clone()),
+        Expr::Function(array) if function_name(&array.name) == "make_array" => arguments(array),
+        _ => None,
+    };
+    let (list, negated) = match (listed, rest) {
+        (None, _) => (given[1..].to_vec(), false),
+        (Some(list), []) => (list, false),
+        (Some(list), [Expr::Value(flag)]) if matches!(flag.value, Value::Boolean(_)) => {
+            (list, flag.value == Value::Boolean(true))
+        }
+        _ => return Err(usage()),
+    };
+    Ok(Expr::Nested(Box::new(Expr::InList { expr: Box::new(value.clone()), list, negated })))
+}
