@@ -109,10 +109,8 @@ pub(crate) fn as_declared(
     rows: usize,
 ) -> Result<ArrayRef> {
     match (stored, schema.by_id(id)) {
-        (Some(array), Some(column)) if array.data_type() != &column.data_type => {
-            Ok(arrow::compute::cast(&array, &column.data_type)?)
-        }
-        (Some(array), _) => Ok(array),
+        (Some(array), Some(column)) => column.to_declared(&array),
+        (Some(array), None) => Ok(array),
         (None, Some(column)) => backfill(column, rows),
         (None, None) => Err(Error::internal(format!("column {} is not in the table", id.0))),
     }

@@ -10,9 +10,10 @@ use arrow::compute::{concat, take};
 use arrow::datatypes::{ArrowNativeType, UInt64Type};
 use tickwell_model::{ColumnId, Duplicates, Error, Reservation, Result, TableSchema, TimeRange};
 
-use crate::batch::{Batch, Columns, backfill, find, size_of_columns, time_values};
+use crate::batch::{Batch, Columns, find, size_of_columns, time_values};
 use crate::context::{Context, next_uid};
 use crate::manifest::{Kind, Summary, Version};
+use crate::segment::as_declared;
 use crate::series::{SeriesIndex, SeriesKeys};
 
 /// Sorted rows in memory, laid out like a file with one block.
@@ -278,8 +279,7 @@ fn place_columns(
     let (rows, mut order, mut columns) = (times.len(), None, Columns::new());
     for column in schema.columns().iter().filter(|column| !column.tag && (kind == Kind::Rows || schema.is_key(column)))
     {
-        let values =
-            |input: &Input| input.column(column.id).cloned().map_or_else(|| backfill(column, input.rows()), Ok);
+        let values = |input: &Input| as_declared(schema, column.id, input.column(column.id).cloned(), input.rows());
         let parts = inputs.iter().map(values).collect::<Result<Vec<_>>>()?;
         // Plain numbers go straight to their places, which saves joining the parts first.
         let array = if column.data_type.primitive_width() == Some(8) && parts.iter().all(|part| part.null_count() == 0)
@@ -295,7 +295,7 @@ fn place_columns(
             let all = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?;
             take(&all, order.get_or_insert_with(|| UInt32Array::from(invert(places, rows))), None)?
         };
-        columns.push((column.id, array));
+        columns.push((column.id, column.to_stored(array)?));
     }
     Ok(columns)
 }

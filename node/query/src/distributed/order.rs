@@ -55,6 +55,9 @@ fn keyed(plan: &LogicalPlan) -> Option<(LogicalPlan, Vec<Column>)> {
             LogicalPlan::Filter(Filter::try_new(filter.predicate.clone(), input.into()).ok()?)
         }
         LogicalPlan::Limit(limit) => LogicalPlan::Limit(Limit { input: Arc::new(input), ..limit.clone() }),
+        LogicalPlan::Unnest(unnest) if crate::nested::is_flattening(unnest) => {
+            crate::nested::flattening(input.into()).ok()?
+        }
         LogicalPlan::Window(window) => {
             LogicalPlan::Window(Window::try_new(window.window_expr.clone(), input.into()).ok()?)
         }

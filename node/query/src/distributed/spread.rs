@@ -120,6 +120,7 @@ impl Spread {
     fn by_shard(plan: &LogicalPlan, inputs: &[&Self]) -> Option<Self> {
         let spread = match (plan, inputs) {
             (LogicalPlan::SubqueryAlias(_), [input]) => (*input).clone(),
+            (LogicalPlan::Unnest(unnest), [input]) if crate::nested::is_flattening(unnest) => (*input).clone(),
             (LogicalPlan::Filter(filter), [input]) => match pruning::shards(filter) {
                 Some(wanted) => input.within(&wanted),
                 None => (*input).clone(),

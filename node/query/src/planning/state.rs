@@ -58,7 +58,9 @@ impl States {
                 .with_query_planner(tuned::query_planner())
                 .with_physical_optimizer_rule(Arc::new(PaceJoins))
         };
-        let mut full = timeseries::install(builder().with_default_features()).build();
+        let mut full = timeseries::install(builder().with_default_features());
+        full.relation_planners().get_or_insert_default().push(Arc::new(crate::nested::FlattenPlanner));
+        let mut full = full.build();
         full.register_udaf(sum::function())?;
         let mut coercion = full.analyzer().clone();
         let later_rules = coercion.rules.split_off(Analyzer::new().rules.len());

@@ -45,12 +45,20 @@ impl Dialect for Tickwell {
     fn get_next_precedence(&self, parser: &Parser) -> Option<Result<u8, ParserError>> {
         match &parser.peek_token_ref().token {
             Token::StringConcat => Some(Ok(self.prec_value(Precedence::Pipe))),
+            _ if sees_within_record(parser) => Some(Ok(self.prec_value(Precedence::DoubleColon))),
             token if is_word(token, "ISNULL") => Some(Ok(self.prec_value(Precedence::Is))),
             _ => None,
         }
     }
 
     fn parse_infix(&self, parser: &mut Parser, left: &Expr, precedence: u8) -> Option<Result<Expr, ParserError>> {
+        if sees_within_record(parser) {
+            if !matches!(left, Expr::Function(_)) {
+                return Some(parser.expected_ref("an aggregate before WITHIN RECORD", parser.peek_token_ref()));
+            }
+            (0..2).for_each(|_| parser.advance_token());
+            return Some(Ok(super::tree::within_record(left.clone())));
+        }
         let left = || Box::new(left.clone());
         let test = if is_word(&parser.peek_token_ref().token, "ISNULL") {
             parser.advance_token();
@@ -80,7 +88,7 @@ impl Dialect for Tickwell {
         supports_projection_trailing_commas supports_select_wildcard_except supports_select_wildcard_exclude
         supports_select_wildcard_replace supports_string_escape_constant supports_struct_literal
         supports_unicode_string_literal supports_values_as_table_factor supports_window_clause_named_window_reference
-        supports_window_function_null_treatment_arg
+        supports_window_function_null_treatment_arg supports_bang_not_operator
     }
 
     // These are read only to be refused by name.
@@ -89,6 +97,10 @@ impl Dialect for Tickwell {
         supports_interpolate supports_limit_by supports_match_recognize supports_prewhere supports_select_format
         supports_select_wildcard_ilike supports_select_wildcard_rename supports_settings supports_with_fill
     }
+}
+
+fn sees_within_record(parser: &Parser) -> bool {
+    is_word(&parser.peek_token_ref().token, "WITHIN") && is_word(&parser.peek_nth_token_ref(1).token, "RECORD")
 }
 
 pub(super) fn is_word(token: &Token, spelling: &str) -> bool {

@@ -141,7 +141,7 @@ fn flatten(filter: Expr) -> Result<Expr> {
     Ok(balanced(conjuncts.collect::<Result<_>>()?, &BinaryOperator::And))
 }
 
-fn operands(expr: Expr, of: &BinaryOperator) -> Vec<Expr> {
+pub(crate) fn operands(expr: Expr, of: &BinaryOperator) -> Vec<Expr> {
     let (mut pending, mut found) = (vec![expr], Vec::new());
     while let Some(expr) = pending.pop() {
         match expr {
@@ -154,7 +154,7 @@ fn operands(expr: Expr, of: &BinaryOperator) -> Vec<Expr> {
 }
 
 /// `operands` is not empty.
-fn balanced(mut operands: Vec<Expr>, op: &BinaryOperator) -> Expr {
+pub(crate) fn balanced(mut operands: Vec<Expr>, op: &BinaryOperator) -> Expr {
     if operands.len() == 1 {
         return operands.remove(0);
     }

@@ -81,7 +81,9 @@ enum Functions {
 
 impl LogicalExtensionCodec for Functions {
     fn try_decode_udf(&self, name: &str, _: &[u8]) -> Result<Arc<ScalarUDF>> {
-        hidden_function(name).ok_or_else(|| not_impl_datafusion_err!("the function {name}"))
+        let nested =
+            || if let Self::Reading(known) = self { crate::nested::function_named(name, known.as_ref()) } else { None };
+        hidden_function(name).or_else(nested).ok_or_else(|| not_impl_datafusion_err!("the function {name}"))
     }
 
     fn try_encode_udaf(&self, function: &AggregateUDF, mark: &mut Vec<u8>) -> Result<()> {

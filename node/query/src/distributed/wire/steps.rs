@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use tickwell_model::TableSchema;
 
 use super::{Tables, exprs, malformed, with_stack};
+use crate::nested;
 use crate::timeseries::AsofJoin;
 use crate::tuned::StoredTable;
 
@@ -74,6 +75,7 @@ enum Kind {
     AsofJoin {
         op: String,
     },
+    Flatten,
 }
 
 impl Kind {
@@ -109,6 +111,7 @@ impl Kind {
             LogicalPlan::Extension(extension) => {
                 Self::AsofJoin { op: format!("{:?}", extension.node.as_any().downcast_ref::<AsofJoin>()?.op) }
             }
+            LogicalPlan::Unnest(unnest) if nested::is_flattening(unnest) => Self::Flatten,
             _ => return None,
         })
     }
@@ -126,6 +129,7 @@ fn expressions(plan: &LogicalPlan) -> Vec<Expr> {
         LogicalPlan::Join(join) => {
             join.on.iter().flat_map(|(left, right)| [left, right]).chain(&join.filter).cloned().collect()
         }
+        LogicalPlan::Unnest(_) => Vec::new(),
         other => other.expressions(),
     }
 }
@@ -221,6 +225,7 @@ impl Step {
                 null_equality: if nulls_match { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing },
                 null_aware,
             }),
+            Kind::Flatten => nested::flattening(input()?)?,
             Kind::AsofJoin { op } => {
                 let (right, left) = (Arc::unwrap_or_clone(input()?), Arc::unwrap_or_clone(input()?));
                 let mut pairs = paired(exprs);

@@ -17,7 +17,7 @@ const ELSEWHERE: &[(&[&str], &str)] = &[
     (&["first", "arg_min", "argmin", "min_by"], "first_value(value ORDER BY time)"),
     (&["last", "arg_max", "argmax", "max_by"], "last_value(value ORDER BY time)"),
     (&["count_if", "countif"], "count(*) FILTER (WHERE condition)"),
-    (&["if", "iif", "multiif"], "CASE WHEN condition THEN a ELSE b END"),
+    (&["iif", "multiif"], "CASE WHEN condition THEN a ELSE b END"),
     (&["epoch", "epoch_ms", "tounixtimestamp"], "date_part('epoch', time), or to_timestamp_millis(number)"),
     (&["year", "month", "day", "hour", "minute", "second", "toyear", "tohour"], "date_part('unit', time)"),
     (&["date_diff", "datediff"], "date_part('epoch', later - earlier), which gives seconds"),
