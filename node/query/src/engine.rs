@@ -17,6 +17,7 @@ use crate::distributed::{Coordinator, Worker};
 use crate::error::from_df;
 use crate::horaedb::text::native_text;
 use crate::planning::{PlanCache, Planner, States};
+use crate::postgres::{self, Reading};
 use crate::running::{Registry, contain};
 use crate::statements::{Context, Creations, Parameters};
 use crate::syntax::{self, Definition, Rows, Source, Statement};
@@ -88,13 +89,19 @@ impl QueryEngine {
                     session.database = database;
                 }
             }
-            let statement = syntax::parse(last, &session.database)?;
+            let bound = (!types.is_empty()).then(|| crate::planning::parameter_schema(types.to_vec()));
+            let reading = Reading::new(self, &session, last, bound.as_deref())?;
+            if reading.is_of_catalog {
+                return postgres::describe(&last.text, last.parameters);
+            }
+            let statement = reading.parse(&session.database)?;
             if let (Statement::Query(text), [_, ..]) = (&statement, types) {
                 let nulls = types.iter().map(ScalarValue::try_from).collect::<Result<Vec<_>, _>>().map_err(from_df)?;
                 let planner = Planner { engine: self, session: &session, now: chrono::Utc::now(), parameters: &nulls };
                 return planner.describe(text, last.parameters);
             }
-            self.context(&session, &last.text, None, None).describe(statement, last.parameters)
+            let planned = self.context(&session, &last.text, None, None).describe(statement, last.parameters);
+            planned.map(|planned| reading.completed(planned))
         };
         contain(describe).boxed()
     }
@@ -131,7 +138,7 @@ impl QueryEngine {
     /// Finds a table whose rows or definition are about to be changed.
     pub fn table_to_change(&self, session: &Session, name: &TableName) -> Result<Arc<Table>> {
         crate::system::check_writable(&name.database)?;
-        let table = self.storage.table(name)?;
+        let table = self.storage.table(&self.meant_table(session, name.clone()))?;
         if !session.is_journal {
             streams::check_changeable(&table.name(), &table.schema())?;
         }
@@ -155,7 +162,7 @@ impl QueryEngine {
         self.running.count()
     }
 
-    fn context<'a>(
+    pub(crate) fn context<'a>(
         &'a self,
         session: &'a Session,
         text: &str,
@@ -208,17 +215,21 @@ impl QueryEngine {
         parameters: Parameters,
         key: Option<String>,
     ) -> Result<Reply> {
-        let statement = syntax::parse(source, &session.database)?;
+        let reading = Reading::new(self, session, source, Some(parameters.batch().schema_ref().as_ref()))?;
+        let statement = reading.parse(&session.database)?;
         if let Statement::Use(database) = &statement {
             session.database = self.resolve_database(database)?;
         }
         let timeout = [self.timeout, session.timeout].into_iter().flatten().min();
         let context = self.context(session, &source.text, timeout, key);
+        if reading.is_of_catalog {
+            return postgres::query(&context, &source.text, &parameters).boxed().await;
+        }
         if self.coordinator.is_none() || !can_start_again(&statement) {
             return context.run(statement, parameters).await;
         }
         loop {
-            match context.run(syntax::parse(source, &session.database)?, parameters.clone()).and_then(begun).await {
+            match context.run(reading.parse(&session.database)?, parameters.clone()).and_then(begun).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => context.running.pause_before_retry(error).await?,
             }

@@ -51,7 +51,7 @@ impl Registry {
             database: session.database.clone(),
             text: text[..text.floor_char_boundary(LISTED_TEXT_BYTES)].to_owned(),
             started: Utc::now(),
-            stop: CancellationToken::new(),
+            stop: session.cancel.as_ref().map_or_else(CancellationToken::new, CancellationToken::child_token),
         });
         self.active.lock().insert(entry.id, Arc::clone(&entry));
         let deadline = timeout.and_then(|timeout| Some((Instant::now().checked_add(timeout)?, timeout)));

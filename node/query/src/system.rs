@@ -17,6 +17,8 @@ use tickwell_model::{Error, Result, TableName, names};
 
 use crate::QueryEngine;
 use crate::error::from_df;
+pub(crate) use catalog::functions;
+pub(crate) use cluster::prompt_stats;
 use provider::{Gather, Gathered};
 
 /// The one catalog, for clients that name tables in three parts.
@@ -40,7 +42,7 @@ enum Source {
     Cluster(Gather),
 }
 
-fn views() -> impl Iterator<Item = &'static View> + Clone {
+pub(crate) fn views() -> impl Iterator<Item = &'static View> + Clone {
     catalog::VIEWS.iter().chain(&cluster::VIEWS).chain(&node::VIEWS)
 }
 

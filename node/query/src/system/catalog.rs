@@ -7,6 +7,7 @@ use tickwell_model::{ColumnSpec, TableName};
 
 use super::{CATALOG, DATABASES, Row, Source, View, count, text, views};
 use crate::QueryEngine;
+use crate::planning::States;
 use crate::syntax::types::declaration;
 
 pub(super) static VIEWS: [View; 4] = [
@@ -49,7 +50,7 @@ pub(super) static VIEWS: [View; 4] = [
         database: "system",
         name: "functions",
         columns: &[("function_name", Utf8), ("kind", Utf8), ("syntax", Utf8), ("description", Utf8)],
-        rows: Source::Node(functions),
+        rows: Source::Node(|engine| functions(&engine.states)),
     },
 ];
 
@@ -107,8 +108,9 @@ fn column(table: &TableName, position: usize, spec: &ColumnSpec, role: &str) -> 
     ]
 }
 
-fn functions(engine: &QueryEngine) -> Vec<Row> {
-    let state = &engine.states.full;
+/// Each one's name, kind, syntax and description.
+pub(crate) fn functions(states: &States) -> Vec<Row> {
+    let state = &states.full;
     let row = |name: &String, kind: &str, docs: Option<&Documentation>| {
         let (syntax, description) = docs.map(|docs| (docs.syntax_example.clone(), docs.description.clone())).unzip();
         vec![text(name), text(kind), ScalarValue::Utf8(syntax), ScalarValue::Utf8(description)]

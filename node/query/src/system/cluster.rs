@@ -139,7 +139,7 @@ async fn shards(request: Request) -> Vec<Row> {
 }
 
 /// By table id and shard, for the shards whose holders answer without delay.
-async fn prompt_stats(tables: Vec<Arc<Table>>) -> HashMap<(u64, u32), TableStats> {
+pub(crate) async fn prompt_stats(tables: Vec<Arc<Table>>) -> HashMap<(u64, u32), TableStats> {
     let ask = |table: Arc<Table>| async move {
         let (id, reports) = (table.id(), table.reports_now().await);
         stream::iter(reports).map(move |report| ((id, report.shard), report.stats))
