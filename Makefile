@@ -19,7 +19,7 @@ DIST ?= dist
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := tickwell-$(VERSION)-$(shell uname -sm | tr 'A-Z ' 'a-z-')
 
-.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults e2e kubernetes bench bench-cluster bench-script bench-stream conformance package archive rust-tools venv
+.PHONY: build test lint test-rust test-e2e test-sql-cluster test-faults e2e kubernetes bench bench-cluster bench-script bench-stream bench-protocols conformance package archive rust-tools venv eslint
 # Each step already uses every core.
 .NOTPARALLEL:
 
@@ -28,7 +28,7 @@ build:
 
 test: lint test-rust test-e2e test-sql-cluster
 
-lint: rust-tools venv
+lint: rust-tools venv eslint
 	cargo fmt --all --check
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/ruff check
@@ -76,6 +76,10 @@ bench-script: build venv
 bench-stream: build venv
 	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/stream_benchmark.py $(BENCH_ARGS)
 
+bench-protocols: build venv
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/line_benchmark.py $(BENCH_ARGS)
+	TICKWELL_BIN="$(BINARY)" $(VENV)/bin/python e2e/job_benchmark.py
+
 # The examples of DolphinDB's manual, which the scorer downloads: see docs/script.md.
 CONFORMANCE ?= ../shared/conformance
 conformance: build venv
@@ -92,6 +96,9 @@ archive:
 	tar -czf "$(DIST)/$(PACKAGE).tar.gz" -C "$(DIST)" $(PACKAGE)
 	rm -rf "$(DIST)/$(PACKAGE)"
 	@echo "$(DIST)/$(PACKAGE).tar.gz"
+
+eslint: venv
+	$(VENV)/bin/python e2e/eslint.py
 
 rust-tools:
 	@cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt

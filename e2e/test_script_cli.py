@@ -28,7 +28,7 @@ def test_a_failure_names_its_line_after_what_was_printed(target):
     ("arguments", "cause"),
     [
         (["absent.dos"], "cannot read absent.dos"),
-        (["job.js"], "JavaScript is not supported"),
+        (["job.js"], "cannot read job.js"),
         (["-"], "not UTF-8"),
         (["-", "--modules-dir", "here"], "need --data-dir"),
     ],

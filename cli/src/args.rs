@@ -48,7 +48,7 @@ pub enum Command {
     /// Run SQL: a query, a file, standard input, or a shell
     #[command(after_help = CLIENT_PASSWORD_HELP)]
     Sql(SqlArgs),
-    /// Run a script in DolphinDB's language: a file, standard input, or a shell
+    /// Run a script in DolphinDB's language (a file, standard input, or a shell), or a MapReduce job in JavaScript
     #[command(after_help = CLIENT_PASSWORD_HELP)]
     Run(RunArgs),
     /// Load CSV, JSON lines or Parquet files into a table, creating it if need be
@@ -261,11 +261,14 @@ pub fn parse() -> Result<Command> {
         Command::Run(args) => {
             args.target.settle(given)?;
             let typed = |id| given.value_source(id) == Some(ValueSource::CommandLine);
-            if args.target.data_dir.is_none() && (typed("modules_dir") || typed("enable_shell")) {
-                let why = "--modules-dir and --enable-shell need --data-dir; a running node has its own";
+            if args.target.data_dir.is_none() && ScriptArgs::IDS.into_iter().any(typed) {
+                let why = "--job-*, --modules-dir and --enable-shell need --data-dir; a running node has its own";
                 return Err(Error::invalid(why));
             }
-            if typed("db") {
+            if typed("no_cache") && !args.is_job() {
+                terminal::warning("--no-cache has no effect unless the file is a MapReduce job");
+            }
+            if typed("db") && !args.is_job() {
                 terminal::warning("--db has no effect on a script, which names its databases");
             }
         }

@@ -1,5 +1,6 @@
 //! The two ways to reach data: a node in this process, or a running one over HTTP. Both give the same replies.
 
+mod job_events;
 mod local;
 mod remote;
 mod scripts;
@@ -8,6 +9,7 @@ mod upload;
 use std::sync::Arc;
 
 use tickwell_model::Result;
+use tickwell_runtime::mapreduce::{Events, Request};
 use tickwell_runtime::{Imported, Node, NodeConfig, Reply, Session};
 
 use self::local::Local;
@@ -78,6 +80,14 @@ impl Client {
         match self {
             Self::Local(local) => local.import(table, files, flags.options()?, progress).await,
             Self::Remote(remote) => remote.import(table, files, flags, progress).await,
+        }
+    }
+
+    /// Dropping the events cancels the job.
+    pub async fn start_job(&self, request: Request) -> Result<Events> {
+        match self {
+            Self::Local(local) => local.node.start_job(local.session.clone(), request),
+            Self::Remote(remote) => remote.start_job(request).await.map(job_events::events),
         }
     }
 

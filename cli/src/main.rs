@@ -7,6 +7,7 @@ mod config;
 mod demo;
 mod editor;
 mod import;
+mod job;
 mod output;
 mod process;
 mod run;

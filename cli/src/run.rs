@@ -7,11 +7,12 @@ use std::path::Path;
 use tickwell_gateway::MAX_STATEMENT_BYTES;
 use tickwell_model::units::format_bytes;
 use tickwell_model::{Error, ErrorKind, Result};
+use tickwell_runtime::mapreduce::Request;
 
 use crate::args::RunArgs;
 use crate::client::{Client, Scripts};
 use crate::editor::{Dialect, Lines};
-use crate::terminal;
+use crate::{job, terminal};
 
 const SCRIPT: Dialect = Dialect {
     history_file: "script-history",
@@ -21,12 +22,17 @@ const SCRIPT: Dialect = Dialect {
 
 pub async fn run(args: RunArgs) -> Result<()> {
     let script = match args.file.as_deref() {
-        Some(path) if path != Path::new("-") => Some(read_file(path)?),
+        Some(path) if path != Path::new("-") => Some(read(path.display().to_string(), File::open(path))?),
         None if io::stdin().is_terminal() => None,
         _ => Some(read("standard input".to_owned(), Ok(io::stdin()))?),
     };
+    let is_job = args.is_job();
     let client = Client::connect_with(args.target, |config| args.script.apply(config)).await?;
     let outcome = async {
+        if is_job && let Some((name, script)) = script {
+            let request = Request { script, timeout: None, cache: !args.no_cache };
+            return job::run(&client, request).await.map_err(|error| error.context(name));
+        }
         let scripts = Scripts::open(&client, script.is_none())?;
         let outcome = match script {
             Some((name, text)) => show(&scripts, text).await.map_err(|error| error.context(name)),
@@ -37,13 +43,6 @@ pub async fn run(args: RunArgs) -> Result<()> {
     };
     let outcome = outcome.await;
     client.close(outcome).await
-}
-
-fn read_file(path: &Path) -> Result<(String, String)> {
-    if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("js")) {
-        return Err(Error::unsupported("JavaScript is not supported; `tickwell run` takes DolphinDB's language"));
-    }
-    read(path.display().to_string(), File::open(path))
 }
 
 /// The source's name and its text.

@@ -13,8 +13,10 @@ use reqwest::{RequestBuilder, Response, StatusCode, Url};
 use serde_json::{Value, json};
 use tickwell_formats::OutputFormat;
 use tickwell_gateway::{ARROW_FAILURE_MARK, WARNINGS_HEADER};
+use tickwell_model::units::format_duration;
 use tickwell_model::{DEFAULT_DATABASE, Error, ErrorKind, Result};
 use tickwell_runtime::cluster::client_trusting;
+use tickwell_runtime::mapreduce::Request;
 use tickwell_runtime::{Imported, Output, Reply, parse_table_name, split_statements};
 
 use super::upload::Form;
@@ -106,6 +108,12 @@ impl Remote {
         texts(&reply["warnings"]).into_iter().for_each(terminal::warning);
         let text = reply["text"].as_str().filter(|_| status.is_success());
         text.map(str::to_owned).ok_or_else(|| self.refusal(status, &reply))
+    }
+
+    pub(super) async fn start_job(&self, Request { script, timeout, cache }: Request) -> Result<Response> {
+        let request = self.post(&["api", "v1", "mapreduce", "execute"]).query(&[("database", &self.database)]);
+        let request = request.query(&[("cache", cache), ("newlines", true)]);
+        self.send(request.query(&[("timeout", timeout.map(format_duration))]).body(script)).await
     }
 
     fn post(&self, path: &[&str]) -> RequestBuilder {

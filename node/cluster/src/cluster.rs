@@ -56,6 +56,7 @@ pub struct Cluster {
     /// They hold this in turn, so leaving lets go of them.
     engines: RwLock<Option<(Arc<Engine>, Arc<QueryEngine>)>>,
     scripts: OnceLock<Weak<dyn ScriptCalls>>,
+    map_tasks: OnceLock<Weak<dyn ScriptCalls>>,
     view: watch::Sender<View>,
     intent: Mutex<Intent>,
     /// The number of heartbeats. It is locked while one is posted, so that the last is the last.
@@ -82,6 +83,7 @@ impl Cluster {
             profile: OnceLock::new(),
             engines: RwLock::default(),
             scripts: OnceLock::new(),
+            map_tasks: OnceLock::new(),
             view: watch::Sender::default(),
             intent: Mutex::new(Intent::Serving),
             heartbeats: Mutex::default(),

@@ -29,6 +29,8 @@ pub struct NodeConfig {
     pub enable_shell: bool,
     /// How long a named script session outlives its last request.
     pub session_timeout: Duration,
+    /// For MapReduce jobs.
+    pub job_limits: tickwell_mapreduce::Limits,
     /// `None` for a standalone node.
     pub cluster: Option<MemberConfig>,
 }
@@ -58,6 +60,7 @@ impl NodeConfig {
             modules_dir: None,
             enable_shell: false,
             session_timeout: Duration::from_secs(30 * 60),
+            job_limits: tickwell_mapreduce::Limits::default(),
             cluster: None,
         }
     }

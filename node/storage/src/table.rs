@@ -83,6 +83,11 @@ impl Table {
         self.definition.schema()
     }
 
+    /// Rows before this time, in the time column's unit, have expired.
+    pub fn live_from(&self) -> i64 {
+        live_range(&self.schema()).min
+    }
+
     pub fn log_group(&self) -> u32 {
         self.definition.group
     }

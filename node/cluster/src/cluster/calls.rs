@@ -13,7 +13,7 @@ use tickwell_query::NodeLoad;
 use tokio::time::{sleep, timeout};
 use tonic::body::Body;
 
-use super::Cluster;
+use super::{Cluster, scripts};
 use crate::Role;
 use crate::load::load;
 use crate::placement::{Member, Placement};
@@ -30,6 +30,8 @@ const WAKE: &str = "Wake";
 const LOAD: &str = "Load";
 /// A request of a script.
 pub(super) const SCRIPT: &str = "Script";
+/// A task of a MapReduce job.
+pub(super) const MAP_TASK: &str = "MapTask";
 
 /// For calls that only save time, or whose answer can be left out.
 const PROMPTLY: Duration = Duration::from_secs(1);
@@ -74,7 +76,8 @@ impl Cluster {
                 self.alarms.controller.ring();
                 encode(&())
             }
-            SCRIPT => self.answer_script(body).await,
+            SCRIPT => scripts::answer(&self.scripts, body).await,
+            MAP_TASK => scripts::answer(&self.map_tasks, body).await,
             LOAD => encode(&load(&storage, &queries)),
             other => Err(Error::unsupported(format!("this node does not know the call '{other}'"))),
         }

@@ -1,13 +1,13 @@
-//! Carries scripts' calls between nodes. What they hold is the scripts' own affair.
+//! Carries the calls of scripts and of MapReduce jobs between nodes. What they hold is their own affair.
 
-use std::sync::Weak;
+use std::sync::{OnceLock, Weak};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use tickwell_model::{Error, Result};
 
 use super::Cluster;
-use super::calls::SCRIPT;
+use super::calls::{MAP_TASK, SCRIPT};
 use crate::Role;
 use crate::placement::Member;
 
@@ -34,6 +34,10 @@ impl Cluster {
         let _ = self.scripts.set(calls);
     }
 
+    pub fn serve_map_tasks(&self, calls: Weak<dyn ScriptCalls>) {
+        let _ = self.map_tasks.set(calls);
+    }
+
     /// The members, sorted by role and name.
     pub fn script_nodes(&self) -> Vec<ScriptNode> {
         let placement = self.placement();
@@ -55,8 +59,12 @@ impl Cluster {
         self.send(node_id, SCRIPT, request).await
     }
 
-    pub(super) async fn answer_script(&self, request: Bytes) -> Result<Bytes> {
-        let calls = self.scripts.get().and_then(Weak::upgrade);
-        calls.ok_or_else(|| Error::unavailable("the node is starting or stopping"))?.answer(request).await
+    pub async fn call_map_task(&self, node_id: &str, request: Bytes) -> Result<Bytes> {
+        self.send(node_id, MAP_TASK, request).await
     }
+}
+
+pub(super) async fn answer(served: &OnceLock<Weak<dyn ScriptCalls>>, request: Bytes) -> Result<Bytes> {
+    let calls = served.get().and_then(Weak::upgrade);
+    calls.ok_or_else(|| Error::unavailable("the node is starting or stopping"))?.answer(request).await
 }

@@ -1,0 +1,75 @@
+//! What a job tells its caller. The queue between them is bounded in bytes, so a job waits for a slow reader.
+
+use std::sync::Arc;
+
+use futures::stream::{self, BoxStream, StreamExt};
+use serde::{Deserialize, Serialize};
+use tickwell_model::Result;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+
+use crate::stop::{Stop, cancelled};
+
+const QUEUE_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// One result, for a line of its own.
+    Line(String),
+    /// Output to pass on as it is.
+    Text(String),
+    Log(String),
+    Progress(Progress),
+}
+
+/// With the names that EventQL's clients read. Tasks become known as their rows are read.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    /// From 0 to 1, for the output that is being computed.
+    pub progress: f64,
+    pub num_tasks_total: u64,
+    pub num_tasks_completed: u64,
+    pub num_tasks_running: u64,
+    /// Of those completed.
+    pub num_tasks_cached: u64,
+    /// Of those completed, how many other nodes ran.
+    pub num_tasks_remote: u64,
+}
+
+/// An error is the last item. Dropping the stream cancels the job.
+pub type Events = BoxStream<'static, Result<Event>>;
+
+pub(crate) struct Outbox {
+    sender: mpsc::UnboundedSender<(Result<Event>, Option<OwnedSemaphorePermit>)>,
+    room: Arc<Semaphore>,
+}
+
+impl Outbox {
+    pub fn new(stop: &Stop) -> (Self, Events) {
+        let (sender, mut receiver) = mpsc::unbounded_channel();
+        let cancel = stop.cancel_on_drop();
+        let events = stream::poll_fn(move |task| {
+            let _held = &cancel;
+            receiver.poll_recv(task)
+        });
+        (Self { sender, room: Arc::new(Semaphore::new(QUEUE_BYTES)) }, events.map(|(event, _)| event).boxed())
+    }
+
+    pub fn send(&self, stop: &Stop, event: Event) -> Result<()> {
+        let text_bytes = match &event {
+            Event::Line(text) | Event::Text(text) | Event::Log(text) => text.len(),
+            Event::Progress(_) => 0,
+        };
+        let bytes = (size_of::<Event>() + text_bytes).min(QUEUE_BYTES) as u32;
+        let permit = match Arc::clone(&self.room).try_acquire_many_owned(bytes) {
+            Ok(permit) => Some(permit),
+            Err(_) => stop.wait(async { Ok(Arc::clone(&self.room).acquire_many_owned(bytes).await.ok()) })?,
+        };
+        self.sender.send((Ok(event), permit)).map_err(|_| cancelled())
+    }
+
+    pub fn finish(&self, outcome: Result<()>) {
+        if let Err(error) = outcome {
+            _ = self.sender.send((Err(error), None));
+        }
+    }
+}
