@@ -1,4 +1,4 @@
-//! Data files: plain Parquet, sorted by series, time and version.
+//! Data files: plain Parquet, sorted by series, time and version, in the columnar or the [`hybrid`] layout.
 //!
 //! ```text
 //! PAR1 | row groups ("blocks") | series index | Parquet footer
@@ -8,7 +8,9 @@
 //! Other readers pass over the index. The manifest holds a checksum of the tail, and the index holds one of every column
 //! of every block, so no byte is used unchecked.
 
+mod codec;
 mod encoding;
+mod hybrid;
 mod index;
 mod numbers;
 mod pages;
@@ -20,7 +22,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tickwell_model::{Error, TableSchema};
+use tickwell_model::{Compression, Error, FileOptions, StorageFormat, TableSchema, types};
 
 pub(crate) use self::reader::{Caching, Footer};
 pub(crate) use self::writer::{Origin, RunWriter};
@@ -104,9 +106,19 @@ impl Drop for DataFile {
     }
 }
 
-/// Changes when a column is added, dropped or renamed.
+/// Changes when a column or a member is added, dropped or renamed, or an option that shapes files is set to something new.
 pub(crate) fn columns_crc(schema: &TableSchema) -> u32 {
-    let listed: String = schema.columns().iter().map(|column| format!("{} {}\n", column.id.0, column.name)).collect();
+    let mut listed: String =
+        schema.columns().iter().map(|column| format!("{} {}\n", column.id.0, column.name)).collect();
+    let FileOptions { storage_format, compression, row_group_rows } = schema.options().files;
+    // Defaults add nothing, so that the files of earlier releases still match.
+    listed.extend((storage_format == StorageFormat::Hybrid).then(|| storage_format.name()));
+    listed.extend((compression != Compression::Zstd).then(|| compression.name()));
+    listed.extend(row_group_rows.map(|rows| format!(" {rows}")));
+    let altered = schema.columns().iter().filter(|column| column.added_members.is_some());
+    listed.extend(
+        altered.map(|column| serde_json::json!([types::sql_name(&column.data_type), column.added_members]).to_string()),
+    );
     crc32fast::hash(listed.as_bytes())
 }
 

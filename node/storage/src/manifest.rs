@@ -126,7 +126,7 @@ pub(crate) struct FileMeta {
     pub tail_offset: u64,
     pub index_bytes: u64,
     pub tail_crc: u32,
-    /// A checksum of the ids and names of the columns that it was written with.
+    /// A checksum of the ids and names of the columns, and of the file options, that it was written with.
     pub columns_crc: u32,
 }
 

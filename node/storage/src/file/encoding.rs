@@ -5,11 +5,11 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
 use parquet::arrow::ArrowWriter;
-use parquet::basic::{Compression, Encoding, ZstdLevel};
+use parquet::basic::Encoding;
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::schema::types::ColumnPath;
-use zstd::bulk::Compressor;
 
+use super::codec::Codec;
 use super::numbers::{self, Scheme};
 
 const SAMPLE_ROWS: usize = 8192;
@@ -17,9 +17,9 @@ const SAMPLE_ROWS: usize = 8192;
 const MIN_SAMPLE_ROWS: usize = 1024;
 
 /// One page for each column of a block, since a block is always decoded whole.
-pub(super) fn base_properties() -> WriterPropertiesBuilder {
+pub(super) fn base_properties(codec: &Codec) -> WriterPropertiesBuilder {
     WriterProperties::builder()
-        .set_compression(Compression::ZSTD(ZstdLevel::default()))
+        .set_compression(codec.format())
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_offset_index_disabled(true)
         .set_write_batch_size(8192)
@@ -35,10 +35,9 @@ pub(super) enum Choice {
 
 pub(super) fn with_encoding(
     properties: WriterPropertiesBuilder,
-    column: &str,
+    path: ColumnPath,
     encoding: Encoding,
 ) -> WriterPropertiesBuilder {
-    let path = ColumnPath::new(vec![column.to_owned()]);
     match encoding {
         Encoding::RLE_DICTIONARY => properties,
         _ => properties.set_column_dictionary_enabled(path.clone(), false).set_column_encoding(path, encoding),
@@ -58,7 +57,7 @@ fn library_encodings(data_type: &DataType) -> &'static [Encoding] {
     }
 }
 
-pub(super) fn choose(values: &ArrayRef, compressor: &mut Compressor<'_>) -> Choice {
+pub(super) fn choose(values: &ArrayRef, codec: &mut Codec) -> Choice {
     let (schemes, encodings) = (numbers::schemes(values.data_type()), library_encodings(values.data_type()));
     let usual = schemes.first().map_or(Choice::Library(encodings[0]), |scheme| Choice::Numbers(*scheme));
     if values.len() < MIN_SAMPLE_ROWS || encodings.len() + schemes.len() == 1 {
@@ -67,21 +66,20 @@ pub(super) fn choose(values: &ArrayRef, compressor: &mut Compressor<'_>) -> Choi
     let sample = values.slice(0, values.len().min(SAMPLE_ROWS));
     // The other schemes give zstd eight times the bytes to work through, both ways, so they must win clearly.
     let cost = |scheme: &&Scheme| {
-        let size = numbers::encode(&sample, **scheme).map_or(0, |pages| pages.size(compressor));
+        let size = numbers::encode(&sample, **scheme).map_or(0, |pages| pages.size(codec));
         size * if matches!(scheme, Scheme::ByteStreamSplit | Scheme::Plain) { 11 } else { 10 }
     };
-    let by_library = || encodings.iter().min_by_key(|encoding| encoded_size(&sample, **encoding).unwrap_or(usize::MAX));
-    schemes
-        .iter()
-        .min_by_key(cost)
-        .map(|scheme| Choice::Numbers(*scheme))
-        .or_else(|| by_library().map(|encoding| Choice::Library(*encoding)))
-        .unwrap_or(usual)
+    if let Some(scheme) = schemes.iter().min_by_key(cost) {
+        return Choice::Numbers(*scheme);
+    }
+    let size = |encoding: &&Encoding| encoded_size(&sample, **encoding, codec).unwrap_or(usize::MAX);
+    encodings.iter().min_by_key(size).map_or(usual, |encoding| Choice::Library(*encoding))
 }
 
-fn encoded_size(sample: &ArrayRef, encoding: Encoding) -> Option<usize> {
+fn encoded_size(sample: &ArrayRef, encoding: Encoding, codec: &Codec) -> Option<usize> {
     let schema = Arc::new(Schema::new(vec![Field::new("v", sample.data_type().clone(), true)]));
-    let properties = with_encoding(base_properties().set_statistics_enabled(EnabledStatistics::None), "v", encoding);
+    let properties = base_properties(codec).set_statistics_enabled(EnabledStatistics::None);
+    let properties = with_encoding(properties, "v".into(), encoding);
     let mut writer = ArrowWriter::try_new(std::io::sink(), Arc::clone(&schema), Some(properties.build())).ok()?;
     writer.write(&RecordBatch::try_new(schema, vec![Arc::clone(sample)]).ok()?).ok()?;
     writer.flush().ok()?;

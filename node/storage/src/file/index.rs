@@ -18,13 +18,17 @@ use crate::envelope::{Format, corrupt, split_off};
 use crate::ipc;
 use crate::series::{SeriesIndex, SeriesKeys};
 
-pub(super) const FORMAT: Format = Format { kind: "index", version: 1 };
+/// Version 2 added the hybrid layout. Other files keep version 1, which earlier releases read.
+const FORMAT: Format = Format { kind: "index", version: 2 };
+const COLUMNAR_FORMAT: Format = Format { version: 1, ..FORMAT };
 
 pub(crate) struct FileIndex {
     /// The ids of the Parquet file's top-level columns.
     pub columns: Vec<ColumnId>,
     /// The time in the first row of each block.
     pub block_times: Vec<i64>,
+    /// Set in a hybrid file: the rows of each block, of which Parquet's footer counts only the lists.
+    pub collapsed_rows: Option<Vec<u32>>,
     pub checksums: Vec<u32>,
     pub series: SeriesIndex,
     pub last_rows: Option<Columns>,
@@ -34,6 +38,8 @@ pub(crate) struct FileIndex {
 struct Header {
     columns: Vec<ColumnId>,
     block_times: Vec<i64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    collapsed_rows: Option<Vec<u32>>,
     series_bytes: usize,
     last_rows_bytes: usize,
 }
@@ -42,7 +48,7 @@ impl FileIndex {
     pub fn bytes(&self) -> usize {
         self.series.bytes()
             + self.checksums.len() * 4
-            + self.block_times.len() * 8
+            + self.block_times.len() * 12
             + self.last_rows.as_ref().map_or(0, size_of_columns)
     }
 
@@ -61,10 +67,12 @@ impl FileIndex {
         let header = Header {
             columns: self.columns.clone(),
             block_times: self.block_times.clone(),
+            collapsed_rows: self.collapsed_rows.clone(),
             series_bytes: series.len(),
             last_rows_bytes: last_rows.len(),
         };
-        FORMAT.wrap_with_header(&header, &[&checksums, &series, &last_rows])
+        let format = if self.collapsed_rows.is_some() { FORMAT } else { COLUMNAR_FORMAT };
+        format.wrap_with_header(&header, &[&checksums, &series, &last_rows])
     }
 
     pub fn decode(object: &Bytes) -> Result<Self> {
@@ -84,6 +92,7 @@ impl FileIndex {
             0 => None,
             length => Some(ipc::decode(&split_off(&mut parts, length)?)?.columns),
         };
-        Ok(Self { columns: header.columns, block_times: header.block_times, checksums, series, last_rows })
+        let Header { columns, block_times, collapsed_rows, .. } = header;
+        Ok(Self { columns, block_times, collapsed_rows, checksums, series, last_rows })
     }
 }

@@ -1,7 +1,8 @@
-//! Assembles a Parquet column chunk, for a flat column, from values that are already encoded.
+//! Assembles a Parquet column chunk, for a column of numbers or strings or of lists of them, from values that are already encoded.
 
+use arrow::array::{Array, ListArray};
 use bytes::Bytes;
-use parquet::basic::{Compression, Encoding, ZstdLevel};
+use parquet::basic::Encoding;
 use parquet::column::page::{CompressedPage, Page, PageWriter};
 use parquet::column::writer::ColumnCloseResult;
 use parquet::errors::Result;
@@ -9,7 +10,9 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::statistics::Statistics;
 use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 use parquet::schema::types::ColumnDescPtr;
-use zstd::bulk::Compressor;
+
+use super::codec::Codec;
+use super::hybrid;
 
 /// One column of one block: a data page, after a dictionary page if it has one.
 pub(super) struct Pages {
@@ -25,28 +28,20 @@ pub(super) struct Pages {
 
 impl Pages {
     /// The bytes that the pages take when compressed.
-    pub fn size(&self, compressor: &mut Compressor<'_>) -> usize {
+    pub fn size(&self, codec: &mut Codec) -> usize {
         let parts = [Some(&self.values), self.dictionary.as_ref().map(|(bytes, _)| bytes)];
-        parts
-            .into_iter()
-            .flatten()
-            .map(|bytes| compressor.compress(bytes).map_or(bytes.len(), |packed| packed.len()))
-            .sum()
+        parts.into_iter().flatten().map(|bytes| codec.compress(bytes).map_or(bytes.len(), |packed| packed.len())).sum()
     }
 
+    /// `lists`, if given, are those into which the values are collapsed.
     pub fn into_chunk(
         self,
         column: ColumnDescPtr,
-        mut compressor: Option<&mut Compressor<'_>>,
+        lists: Option<&ListArray>,
+        codec: &mut Codec,
     ) -> Result<(Bytes, ColumnCloseResult)> {
-        let compression =
-            if compressor.is_some() { Compression::ZSTD(ZstdLevel::default()) } else { Compression::UNCOMPRESSED };
-        let mut pack = |bytes: Vec<u8>| -> Result<(usize, Bytes)> {
-            Ok((
-                bytes.len(),
-                if let Some(compressor) = &mut compressor { compressor.compress(&bytes)? } else { bytes }.into(),
-            ))
-        };
+        let compression = codec.format();
+        let mut pack = |bytes: Vec<u8>| -> Result<(usize, Bytes)> { Ok((bytes.len(), codec.compress(&bytes)?.into())) };
         let mut sink = TrackedWrite::new(Vec::new());
         let (mut writer, mut unpacked) = (SerializedPageWriter::new(&mut sink), 0);
         let mut encodings = vec![Encoding::RLE, self.encoding];
@@ -58,9 +53,10 @@ impl Pages {
             unpacked += writer.write_page(CompressedPage::new(page, size))?.uncompressed_size;
             encodings.push(Encoding::PLAIN);
         }
-        let (size, buf) = pack(match column.max_def_level() {
-            0 => self.values,
-            _ => [&(self.levels.len() as u32).to_le_bytes()[..], &self.levels, &self.values].concat(),
+        let (size, buf) = pack(match lists {
+            Some(lists) => after_levels(&hybrid::levels(lists), &self.values),
+            None if column.max_def_level() > 0 => after_levels(&[self.levels], &self.values),
+            None => self.values,
         })?;
         let page = Page::DataPage {
             buf,
@@ -84,7 +80,8 @@ impl Pages {
         if let Some(statistics) = self.statistics {
             metadata = metadata.set_statistics(statistics);
         }
-        let (bytes_written, rows_written, metadata) = (chunk.len() as u64, self.rows as u64, metadata.build()?);
+        let (bytes_written, rows_written, metadata) =
+            (chunk.len() as u64, lists.map_or(self.rows, Array::len) as u64, metadata.build()?);
         Ok((
             chunk,
             ColumnCloseResult {
@@ -97,6 +94,17 @@ impl Pages {
             },
         ))
     }
+}
+
+/// The body of a data page.
+fn after_levels(levels: &[Vec<u8>], values: &[u8]) -> Vec<u8> {
+    let mut body = Vec::with_capacity(levels.iter().map(|kind| 4 + kind.len()).sum::<usize>() + values.len());
+    for kind in levels {
+        body.extend_from_slice(&(kind.len() as u32).to_le_bytes());
+        body.extend_from_slice(kind);
+    }
+    body.extend_from_slice(values);
+    body
 }
 
 pub(super) fn push_varint(out: &mut Vec<u8>, mut value: u64) {

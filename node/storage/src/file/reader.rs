@@ -17,8 +17,8 @@ use parquet::file::statistics::Statistics;
 use parquet::schema::types::SchemaDescriptor;
 use tickwell_model::{ColumnId, Result};
 
-use super::DataFile;
 use super::index::FileIndex;
+use super::{DataFile, hybrid};
 use crate::cache::{Item, Key};
 use crate::envelope::{corrupt, split_off};
 
@@ -57,11 +57,18 @@ pub(super) fn byte_range(block: &RowGroupMetaData, leaves: &Range<usize>) -> Ran
 }
 
 impl Footer {
+    fn is_hybrid(&self) -> bool {
+        self.index.collapsed_rows.is_some()
+    }
+
     /// The least and the greatest value of a number column in a block, where they are known to bound all its values.
     /// A NULL follows them if the block may have one.
     pub fn extremes(&self, block: usize, id: ColumnId) -> Option<ArrayRef> {
         let position = self.index.columns.iter().position(|stored| *stored == id)?;
-        let data_type = self.parquet.schema().field(position).data_type();
+        let data_type = match self.parquet.schema().field(position).data_type() {
+            DataType::List(item) if self.is_hybrid() => item.data_type(),
+            plain => plain,
+        };
         let statistics = self.parquet.metadata().row_group(block).column(self.leaves[position].start).statistics()?;
         let len = if statistics.null_count_opt() == Some(0) { 2 } else { 3 };
         let extremes: ArrayRef = match (statistics, data_type) {
@@ -102,15 +109,17 @@ impl DataFile {
         let index = FileIndex::decode(&split_off(&mut tail, self.meta.index_bytes as usize)?)?;
         let metadata = ParquetMetaDataReader::new().parse_and_finish(&tail).map_err(corrupt)?;
         let mut block_offsets = vec![0];
-        metadata
-            .row_groups()
-            .iter()
-            .for_each(|block| block_offsets.push(block_offsets[block_offsets.len() - 1] + block.num_rows() as usize));
+        let mut add_block = |rows: usize| block_offsets.push(block_offsets[block_offsets.len() - 1] + rows);
+        match &index.collapsed_rows {
+            Some(blocks) => blocks.iter().for_each(|rows| add_block(*rows as usize)),
+            None => metadata.row_groups().iter().for_each(|block| add_block(block.num_rows() as usize)),
+        }
         let leaves = leaves_by_column(metadata.file_metadata().schema_descr());
         let indexed_rows = index.series.offsets.last().map(|rows| *rows as usize);
         if indexed_rows != block_offsets.last().copied()
             || leaves.len() != index.columns.len()
             || metadata.num_row_groups() != index.block_times.len()
+            || metadata.num_row_groups() != block_offsets.len() - 1
         {
             return Err(corrupt("its index and its footer disagree"));
         }
@@ -199,10 +208,11 @@ impl DataFile {
             .with_batch_size(rows)
             .build()
             .map_err(corrupt)?;
-        match reader.next().transpose().map_err(corrupt)? {
-            Some(batch) if batch.num_rows() == rows => Ok(Arc::clone(batch.column(0))),
-            _ => Err(corrupt(format_args!("column '{name}' in row group {block} is short of rows"))),
-        }
+        let stored = reader.next().transpose().map_err(corrupt)?.map(|batch| Arc::clone(batch.column(0)));
+        let values = if footer.is_hybrid() { stored.and_then(hybrid::items) } else { stored };
+        values
+            .filter(|values| values.len() == rows)
+            .ok_or_else(|| corrupt(format_args!("column '{name}' in row group {block} is short of rows")))
     }
 }
 

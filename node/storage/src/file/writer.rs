@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::compute::concat;
-use tickwell_model::{ColumnId, Error, Result, TableSchema, TimeRange};
+use tickwell_model::{ColumnId, Error, Result, StorageFormat, TableSchema, TimeRange};
 
 use self::block::BlockEncoder;
 use self::builder::FileBuilder;
@@ -32,6 +32,8 @@ const FILES_AT_HAND: usize = 64;
 const MAX_FILE_SERIES: usize = 1 << 20;
 /// Row numbers in an index are 32 bits.
 const MAX_FILE_ROWS: usize = 1 << 30;
+/// Parquet numbers row groups in 16 bits.
+const MAX_FILE_BLOCKS: usize = i16::MAX as usize;
 
 /// Where the rows of some files come from.
 #[derive(Clone, Copy)]
@@ -62,6 +64,7 @@ impl Origin {
 struct Stretch {
     series: u32,
     rows: usize,
+    bytes: usize,
     time: TimeRange,
 }
 
@@ -71,6 +74,8 @@ pub(crate) struct RunWriter<'a> {
     schema: &'a TableSchema,
     series: &'a SeriesKeys,
     origin: Origin,
+    is_hybrid: bool,
+    block_rows: usize,
     run: Arc<OpenRun>,
     /// The columns that pushed runs have: all but the tags, in the order of their ids.
     columns: Vec<ColumnId>,
@@ -104,6 +109,13 @@ impl<'a> RunWriter<'a> {
             schema,
             series,
             origin,
+            // Tombstones are for no other reader, and have one layout.
+            is_hybrid: origin.kind == Kind::Rows && schema.options().files.storage_format == StorageFormat::Hybrid,
+            block_rows: schema
+                .options()
+                .files
+                .row_group_rows
+                .map_or(context.thresholds.block_rows, |rows| rows as usize),
             run: OpenRun::begin(context),
             columns: [ColumnId::SEQ, ColumnId::ORD].into_iter().chain(stored.map(|column| column.id)).collect(),
             pending: Vec::new(),
@@ -134,20 +146,20 @@ impl<'a> RunWriter<'a> {
             }
             let block_bytes = self.block_bytes();
             let room = block_bytes.saturating_sub(self.pending_bytes).div_ceil(self.row_bytes);
-            let room = room.min((MAX_BLOCK_TAG_BYTES - self.pending_tag_bytes).div_ceil(tag_bytes));
-            let count = rows.len().min(self.context.thresholds.block_rows - self.pending_rows).min(room.max(1));
+            let room = room.min(MAX_BLOCK_TAG_BYTES.saturating_sub(self.pending_tag_bytes).div_ceil(tag_bytes));
+            let count = rows.len().min(self.block_rows - self.pending_rows).min(room.max(1));
             let time = TimeRange::new(run.times[rows.start], run.times[rows.start + count - 1]);
-            self.stretches.push(Stretch { series: series as u32, rows: count, time });
+            self.stretches.push(Stretch { series: series as u32, rows: count, bytes: count * self.row_bytes, time });
             rows.start += count;
             self.pending.last_mut().into_iter().for_each(|(_, taken)| taken.end = rows.start);
             self.pending_rows += count;
             self.pending_bytes += count * self.row_bytes;
             self.pending_tag_bytes += count * tag_bytes;
-            if self.pending_rows == self.context.thresholds.block_rows
+            if self.pending_rows == self.block_rows
                 || self.pending_bytes >= block_bytes
                 || self.pending_tag_bytes >= MAX_BLOCK_TAG_BYTES
             {
-                self.end_block()?;
+                self.end_block(self.stretches_of_full_block())?;
             }
         }
         Ok(())
@@ -161,7 +173,15 @@ impl<'a> RunWriter<'a> {
         size.min(reader / 4).clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES)
     }
 
-    fn end_block(&mut self) -> Result<()> {
+    /// In a hybrid file a series is cut only if it fills a block by itself. So the last one, which may go on, waits.
+    fn stretches_of_full_block(&self) -> usize {
+        let last_series = self.stretches.chunk_by(|a, b| a.series == b.series).next_back().map_or(0, <[_]>::len);
+        let waits = self.is_hybrid && last_series < self.stretches.len();
+        self.stretches.len() - if waits { last_series } else { 0 }
+    }
+
+    /// Writes the first `count` stretches as a block. The others start the next.
+    fn end_block(&mut self, count: usize) -> Result<()> {
         if self.pending_rows == 0 {
             return Ok(());
         }
@@ -170,22 +190,39 @@ impl<'a> RunWriter<'a> {
                 self.pending.iter().map(|(arrays, rows)| arrays[position].slice(rows.start, rows.len())).collect();
             Ok((self.columns[position], concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?))
         };
-        let block = (0..self.columns.len()).map(join).collect::<Result<Vec<_>>>()?;
+        let mut block = (0..self.columns.len()).map(join).collect::<Result<Vec<_>>>()?;
+        let later = self.stretches.split_off(count);
+        let later_rows: usize = later.iter().map(|stretch| stretch.rows).sum();
+        let later_bytes: usize = later.iter().map(|stretch| stretch.bytes).sum();
+        self.pending.clear();
+        if later_rows > 0 {
+            let rows = self.pending_rows - later_rows;
+            self.pending.push((block.iter().map(|(_, array)| Arc::clone(array)).collect(), rows..self.pending_rows));
+            block.iter_mut().for_each(|(_, array)| *array = array.slice(0, rows));
+        }
+        for (id, array) in &mut block {
+            if let Some(column) = self.schema.by_id(*id) {
+                *array = column.to_stored(Arc::clone(array))?;
+            }
+        }
         let encoder = match &mut self.encoder {
             Some(encoder) => encoder,
-            empty => empty.insert(BlockEncoder::new(self.schema, &block)?),
+            empty => empty.insert(BlockEncoder::new(self.schema, self.series, &block, self.is_hybrid)?),
         };
         let file = match &mut self.file {
             Some(file) => file,
             empty => empty.insert(FileBuilder::new(self.context, encoder)?),
         };
-        file.add_block(encoder, self.series, &block, &self.stretches, self.pending_bytes)?;
-        self.pending.clear();
+        file.add_block(encoder, &block, &self.stretches, self.pending_bytes - later_bytes)?;
+        let tag_bytes = later.first().map_or(0, |stretch| self.series.key_bytes(stretch.series as usize));
+        (self.pending_rows, self.pending_bytes, self.pending_tag_bytes) =
+            (later_rows, later_bytes, later_rows * tag_bytes);
         self.stretches.clear();
-        (self.pending_rows, self.pending_bytes, self.pending_tag_bytes) = (0, 0, 0);
+        self.stretches.extend(later);
         if file.bytes() >= self.context.thresholds.file_bytes
             || file.series() >= MAX_FILE_SERIES
             || file.rows() >= MAX_FILE_ROWS
+            || file.blocks() >= MAX_FILE_BLOCKS
         {
             self.store_file()?;
         }
@@ -194,7 +231,7 @@ impl<'a> RunWriter<'a> {
 
     /// Ends the current file, so that the next run may start again from the first series.
     pub fn end_file(&mut self) -> Result<()> {
-        self.end_block()?;
+        self.end_block(self.stretches.len())?;
         self.store_file()
     }
 

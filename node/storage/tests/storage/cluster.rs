@@ -10,10 +10,10 @@ use crate::switchboard::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn moves_lost_replies_and_failed_puts_change_no_answer() {
-    let seeds = std::env::var("TICKWELL_TEST_SEEDS").map_or(16, |count| count.parse().unwrap());
-    for seed in 0..seeds {
+    for (seed, files) in trials(16) {
         let (mut rng, policy) = (StdRng::seed_from_u64(seed), POLICIES[seed as usize % 4]);
         let (cluster, mut model, mut spec) = (Switchboard::start(None).await, Model::new(policy), spec(policy));
+        spec.options.files = files;
         spec.options.partitioning = match seed / 4 % 4 {
             0 => None,
             1 => Some(Partitioning::new(PartitionMethod::Random, Vec::new(), 3)),

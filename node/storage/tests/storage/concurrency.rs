@@ -139,14 +139,13 @@ fn check(table: &Table, progress: &Progress, backwards: bool) {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn readers_see_every_write_whole_and_once_amid_all_other_work() {
-    let seeds = std::env::var("TICKWELL_TEST_SEEDS").map_or(4, |count| count.parse().unwrap());
-    for seed in 0..seeds {
+    for (seed, files) in trials(4) {
         let (folder, progress) = (tempfile::tempdir().unwrap(), Arc::new(Progress::default()));
         let mut busy = EngineConfig { background: true, ..tiny(config(folder.path())) };
         (busy.thresholds.memtables_bytes, busy.thresholds.block_rows) = (30_000, 150);
         WatchedDisk::under(&mut busy);
         let engine = Engine::open(busy).await.unwrap();
-        let table = engine.create_table(name("t"), spec(POLICIES[seed as usize % 4])).await.unwrap();
+        let table = engine.create_table(name("t"), with_files(spec(POLICIES[seed as usize % 4]), files)).await.unwrap();
         insert(&table, &counter(0.0)).await.unwrap();
 
         let mut finite: Vec<_> =

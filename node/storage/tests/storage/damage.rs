@@ -5,15 +5,19 @@ use std::path::Path;
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use tickwell_model::{Duplicates, ErrorKind, Result};
+use tickwell_model::{Duplicates, ErrorKind, FileOptions, Result};
 use tickwell_storage::Engine;
 
 use crate::support::*;
 
 /// A folder with a file, tombstones, journals of several entries, and unflushed records.
 async fn populate(folder: &Path) -> Vec<Row> {
+    populate_with(folder, FileOptions::default()).await
+}
+
+async fn populate_with(folder: &Path, files: FileOptions) -> Vec<Row> {
     let (engine, mut rng) = (Engine::open(config(folder)).await.unwrap(), StdRng::seed_from_u64(3));
-    let table = engine.create_table(name("t"), spec(Duplicates::Last)).await.unwrap();
+    let table = engine.create_table(name("t"), with_files(spec(Duplicates::Last), files)).await.unwrap();
     insert(&table, &random_rows(&mut rng, 500, 0..999)).await.unwrap();
     table.flush().await.unwrap();
     replace(&table, |row| row.ts < 50, &[]).await.unwrap();
@@ -36,9 +40,18 @@ fn needed_objects(folder: &Path) -> Vec<std::path::PathBuf> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_changed_or_cut_object_is_named() {
+    change_and_cut(FileOptions::default(), needed_objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_changed_or_cut_hybrid_file_is_named() {
+    change_and_cut(HYBRID, |folder| files_under(folder, ".parquet")).await;
+}
+
+async fn change_and_cut(files: FileOptions, victims: fn(&Path) -> Vec<std::path::PathBuf>) {
     let (folder, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(4));
-    let expected = populate(folder.path()).await;
-    for path in needed_objects(folder.path()) {
+    let expected = populate_with(folder.path(), files).await;
+    for path in victims(folder.path()) {
         let (sound, mut named) = (fs::read(&path).unwrap(), 0);
         for attempt in 0..40 {
             let (mut damaged, at) = (sound.clone(), rng.random_range(0..sound.len()));

@@ -8,6 +8,7 @@ mod damage;
 mod first_formats;
 mod flaky_bucket;
 mod full_disk;
+mod hybrid;
 mod layouts;
 mod memory;
 mod panics;

@@ -44,13 +44,12 @@ pub async fn random_step(engine: &Arc<Engine>, model: &mut Model, rng: &mut StdR
 
 #[tokio::test(flavor = "multi_thread")]
 async fn acknowledged_writes_survive_and_the_rest_are_whole_or_absent() {
-    let seeds = std::env::var("TICKWELL_TEST_SEEDS").map_or(24, |count| count.parse().unwrap());
     let (mut unacknowledged_kept, mut unacknowledged_lost) = (0, 0);
-    for seed in 0..seeds {
+    for (seed, files) in trials(24) {
         let (mut rng, policy) = (StdRng::seed_from_u64(seed), POLICIES[seed as usize % 4]);
         let folder = tempfile::tempdir().unwrap();
         let disk = SimulatedDisk::new(folder.path());
-        let spec = sharded(policy, [1, 1, 3][seed as usize % 3]);
+        let spec = with_files(sharded(policy, [1, 1, 3][seed as usize % 3]), files);
         Engine::open(disk.config(folder.path())).await.unwrap().create_table(name("t"), spec).await.unwrap();
         let (mut acknowledged, mut attempted) = (Model::new(policy), Model::new(policy));
         for crash in 0..40 {

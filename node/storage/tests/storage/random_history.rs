@@ -29,8 +29,7 @@ fn check(table: &Table, model: &Model, rng: &mut StdRng, span: i64, context: &st
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_policy_reads_as_its_model() {
-    let seeds = std::env::var("TICKWELL_TEST_SEEDS").map_or(24, |count| count.parse().unwrap());
-    for seed in 0..seeds {
+    for (seed, files) in trials(24) {
         let (mut rng, policy) = (StdRng::seed_from_u64(seed), POLICIES[seed as usize % 4]);
         let (folder, span) = (tempfile::tempdir().unwrap(), [20, 300, 5_000][rng.random_range(0..3)]);
         let (disk, block_rows) = (SimulatedDisk::new(folder.path()), [37, 600][rng.random_range(0..2)]);
@@ -41,7 +40,8 @@ async fn every_policy_reads_as_its_model() {
             Engine::open(config)
         };
         let mut engine = open().await.unwrap();
-        let (mut table, mut model) = (engine.create_table(name("t"), spec(policy)).await.unwrap(), Model::new(policy));
+        let (mut table, mut model) =
+            (engine.create_table(name("t"), with_files(spec(policy), files)).await.unwrap(), Model::new(policy));
         for step in 0..70 {
             let (from, count) = (rng.random_range(-span..span), [1, 5, 60, 700][rng.random_range(0..4)]);
             let times = from..from + rng.random_range(1..span);
@@ -78,6 +78,11 @@ async fn every_policy_reads_as_its_model() {
                 36 if step % 4 == 0 => {
                     table.truncate().await.unwrap();
                     model.rows.clear();
+                }
+                37 if files == HYBRID => {
+                    let format = option("storage_format", ["hybrid", "columnar", "hybrid"][step % 3]);
+                    let codec = option("compression", ["lz4", "snappy", "uncompressed", "zstd"][step % 4]);
+                    engine.alter_table(&table, [format, codec].concat()).await.unwrap();
                 }
                 _ => {
                     drop((table, engine));

@@ -64,6 +64,22 @@ pub fn sharded(policy: Duplicates, shards: u32) -> TableSpec {
     spec
 }
 
+pub const HYBRID: FileOptions =
+    FileOptions { storage_format: StorageFormat::Hybrid, compression: Compression::Zstd, row_group_rows: None };
+
+pub fn with_files(mut spec: TableSpec, files: FileOptions) -> TableSpec {
+    spec.options.files = files;
+    spec
+}
+
+/// So many seeds with the default files, or `TICKWELL_TEST_SEEDS`, and then half as many with hybrid ones.
+pub fn trials(seeds: u64) -> impl Iterator<Item = (u64, FileOptions)> {
+    let seeds = std::env::var("TICKWELL_TEST_SEEDS").map_or(seeds, |count| count.parse().unwrap());
+    // Tests choose their cases by a seed's remainders, and a step of 7 reaches all of those soon.
+    let hybrid = (0..seeds / 2).map(move |trial| (seeds + 7 * trial, HYBRID));
+    (0..seeds).map(|seed| (seed, FileOptions::default())).chain(hybrid)
+}
+
 pub fn name(table: &str) -> TableName {
     TableName::new("public", table)
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, UInt32Array};
+use arrow::buffer::OffsetBuffer;
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, compute_leaves};
@@ -12,16 +13,14 @@ use parquet::errors::{ParquetError, Result};
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use tickwell_model::{ColumnId, ORD_COLUMN, SEQ_COLUMN, TableSchema};
-use zstd::bulk::Compressor;
 
 use super::Stretch;
 use crate::batch::{Columns, find};
+use crate::file::codec::Codec;
 use crate::file::encoding::{Choice, base_properties, choose, with_encoding};
 use crate::file::reader::{byte_range, leaves_by_column};
-use crate::file::{numbers, repeats};
+use crate::file::{hybrid, numbers, repeats};
 use crate::series::SeriesKeys;
-
-const ZSTD_LEVEL: i32 = 1;
 
 /// A Parquet file in the making.
 pub(super) struct Sink {
@@ -30,32 +29,49 @@ pub(super) struct Sink {
 }
 
 pub(super) struct BlockEncoder {
-    /// The tags and the blocks' columns in their declared order, and then the hidden ones.
+    pub is_hybrid: bool,
+    /// The columns that have one value for each series.
+    tags: Columns,
+    /// The tags and the blocks' columns, and then the hidden ones.
     fields: SchemaRef,
     columns: Vec<(ColumnId, Choice)>,
     properties: WriterProperties,
-    compressor: Compressor<'static>,
+    codec: Codec,
 }
 
 impl BlockEncoder {
     /// Chooses the encodings that suit `first`, for it and the blocks after it.
-    pub fn new(schema: &TableSchema, first: &Columns) -> tickwell_model::Result<Self> {
+    pub fn new(
+        schema: &TableSchema,
+        series: &SeriesKeys,
+        first: &Columns,
+        is_hybrid: bool,
+    ) -> tickwell_model::Result<Self> {
         let declared = schema.columns().iter().filter(|column| column.tag || find(first, column.id).is_some());
+        let mut visible: Vec<_> =
+            declared.map(|column| (column.id, column.field().with_data_type(column.stored_type()))).collect();
+        let mut tags = series.tags().clone();
+        if is_hybrid {
+            hybrid::arrange(schema, &mut visible, &mut tags, series.len())?;
+        }
         let hidden = [(ColumnId::SEQ, SEQ_COLUMN), (ColumnId::ORD, ORD_COLUMN)]
             .map(|(id, name)| (id, Field::new(name, DataType::UInt64, false)));
-        let (mut columns, mut fields, mut properties) = (Vec::new(), Vec::new(), base_properties());
-        let mut compressor = Compressor::new(ZSTD_LEVEL)?;
-        for (id, mut field) in declared.map(|column| (column.id, column.field())).chain(hidden) {
+        let mut codec = Codec::new(schema.options().files.compression)?;
+        let (mut columns, mut fields, mut properties) = (Vec::new(), Vec::new(), base_properties(&codec));
+        for (id, mut field) in visible.into_iter().chain(hidden) {
             field.metadata_mut().insert(PARQUET_FIELD_ID_META_KEY.to_owned(), id.0.to_string());
-            let choice = find(first, id)
-                .map_or(Choice::Library(Encoding::RLE_DICTIONARY), |values| choose(values, &mut compressor));
+            let values = find(first, id);
+            let choice = values.map_or(Choice::Library(Encoding::RLE_DICTIONARY), |values| choose(values, &mut codec));
+            let is_collapsed = is_hybrid && values.is_some();
             if let Choice::Library(encoding) = choice {
-                properties = with_encoding(properties, field.name(), encoding);
+                let path = if is_collapsed { hybrid::item_path(field.name()) } else { vec![field.name().clone()] };
+                properties = with_encoding(properties, path.into(), encoding);
             }
             columns.push((id, choice));
-            fields.push(field);
+            fields.push(if is_collapsed { hybrid::list_field(field) } else { field });
         }
-        Ok(Self { fields: Arc::new(Schema::new(fields)), columns, properties: properties.build(), compressor })
+        let (fields, properties) = (Arc::new(Schema::new(fields)), properties.build());
+        Ok(Self { is_hybrid, tags, fields, columns, properties, codec })
     }
 
     pub fn column_ids(&self) -> Vec<ColumnId> {
@@ -69,33 +85,33 @@ impl BlockEncoder {
     }
 
     /// Returns the checksum of each column.
-    pub fn write(
-        &mut self,
-        sink: &mut Sink,
-        series: &SeriesKeys,
-        block: &Columns,
-        stretches: &[Stretch],
-    ) -> Result<Vec<u32>> {
+    pub fn write(&mut self, sink: &mut Sink, block: &Columns, stretches: &[Stretch]) -> Result<Vec<u32>> {
+        let pieces = stretches.chunk_by(|a, b| a.series == b.series);
+        let pieces = pieces.map(|parts| (parts[0].series, parts.iter().map(|stretch| stretch.rows).sum::<usize>()));
+        let offsets = self.is_hybrid.then(|| OffsetBuffer::from_lengths(pieces.clone().map(|(_, rows)| rows)));
+        let parquet_rows: Vec<_> =
+            pieces.map(|(series, rows)| (series, if self.is_hybrid { 1 } else { rows })).collect();
         let (descriptors, leaves) =
             (sink.parquet.schema_descr().columns().to_vec(), leaves_by_column(sink.parquet.schema_descr()));
         let (number, mut library) = (sink.parquet.flushed_row_groups().len(), Vec::new());
         let mut group = sink.parquet.next_row_group()?;
         for (((id, choice), field), leaves) in self.columns.iter().zip(self.fields.fields()).zip(&leaves) {
-            let (tag, given) = (find(series.tags(), *id), find(block, *id));
-            let repeats = match (tag, given) {
-                (Some(tag), _) => {
-                    repeats::of_tag(tag, stretches.iter().map(|stretch| (stretch.series as usize, stretch.rows)))
-                }
-                (_, given) => {
-                    given.filter(|_| [ColumnId::SEQ, ColumnId::ORD].contains(id)).and_then(repeats::of_versions)
-                }
+            let (tag, given) = (find(&self.tags, *id), find(block, *id));
+            let lists = given.zip(offsets.as_ref()).map(|(values, offsets)| hybrid::collapse(values, offsets));
+            let repeats = match tag {
+                Some(tag) => repeats::of_tag(tag, parquet_rows.iter().map(|(series, rows)| (*series as usize, *rows))),
+                None => given.filter(|_| [ColumnId::SEQ, ColumnId::ORD].contains(id)).and_then(repeats::of_versions),
             };
-            let pages = repeats.map(|pages| (pages, None)).or_else(|| match choice {
-                Choice::Numbers(scheme) => Some((numbers::encode(given?, *scheme)?, Some(&mut self.compressor))),
+            // Repeats are too few bytes to gain from zstd, but a table that chose another codec gets it throughout.
+            let is_raw = repeats.is_some() && matches!(self.codec, Codec::Zstd(_));
+            let pages = repeats.or_else(|| match choice {
+                Choice::Numbers(scheme) => numbers::encode(given?, *scheme),
                 Choice::Library(_) => None,
             });
-            if let Some((pages, compressor)) = pages {
-                let (chunk, closed) = pages.into_chunk(Arc::clone(&descriptors[leaves.start]), compressor)?;
+            if let Some(pages) = pages {
+                let codec = if is_raw { &mut Codec::Uncompressed } else { &mut self.codec };
+                let (chunk, closed) =
+                    pages.into_chunk(Arc::clone(&descriptors[leaves.start]), lists.as_ref(), codec)?;
                 group.append_column(&chunk, closed)?;
                 continue;
             }
@@ -103,7 +119,8 @@ impl BlockEncoder {
             if library.is_empty() {
                 library = sink.library.create_column_writers(number)?.into_iter().map(Some).collect();
             }
-            let values = tag.map(|tag| spread(tag, stretches)).transpose()?.or_else(|| given.cloned());
+            let given = lists.map(|lists| Arc::new(lists) as ArrayRef).or_else(|| given.cloned());
+            let values = tag.map(|tag| spread(tag, &parquet_rows)).transpose()?.or(given);
             let values = values.ok_or_else(|| ParquetError::General(format!("a block lacks '{}'", field.name())))?;
             for (leaf, mut writer) in
                 compute_leaves(field, &values)?.iter().zip(library[leaves.clone()].iter_mut().filter_map(Option::take))
@@ -121,8 +138,8 @@ impl BlockEncoder {
     }
 }
 
-/// A tag's value for every row of a block.
-fn spread(tag: &ArrayRef, stretches: &[Stretch]) -> Result<ArrayRef> {
-    let places = stretches.iter().flat_map(|stretch| std::iter::repeat_n(stretch.series, stretch.rows));
+/// A tag's value for every Parquet row of a block, given each series and its number of them.
+fn spread(tag: &ArrayRef, series: &[(u32, usize)]) -> Result<ArrayRef> {
+    let places = series.iter().flat_map(|(series, rows)| std::iter::repeat_n(*series, *rows));
     Ok(take(tag, &UInt32Array::from_iter_values(places), None)?)
 }

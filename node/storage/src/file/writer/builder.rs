@@ -22,6 +22,7 @@ pub(super) struct FileBuilder {
     sink: Sink,
     columns: Vec<ColumnId>,
     block_times: Vec<i64>,
+    collapsed_rows: Option<Vec<u32>>,
     block_bytes: usize,
     checksums: Vec<u32>,
     series: Vec<u32>,
@@ -38,6 +39,7 @@ impl FileBuilder {
             sink: encoder.start_file().map_err(parquet_failure)?,
             columns: encoder.column_ids(),
             block_times: Vec::new(),
+            collapsed_rows: encoder.is_hybrid.then(Vec::new),
             block_bytes: 0,
             checksums: Vec::new(),
             series: Vec::new(),
@@ -53,6 +55,10 @@ impl FileBuilder {
         self.sink.parquet.bytes_written() + self.checksums.len() * 500 + self.series.len() * 24
     }
 
+    pub fn blocks(&self) -> usize {
+        self.block_times.len()
+    }
+
     pub fn series(&self) -> usize {
         self.series.len()
     }
@@ -64,12 +70,11 @@ impl FileBuilder {
     pub fn add_block(
         &mut self,
         encoder: &mut BlockEncoder,
-        series: &SeriesKeys,
         block: &Columns,
         stretches: &[Stretch],
         bytes: usize,
     ) -> Result<()> {
-        self.checksums.extend(encoder.write(&mut self.sink, series, block, stretches).map_err(parquet_failure)?);
+        self.checksums.extend(encoder.write(&mut self.sink, block, stretches).map_err(parquet_failure)?);
         self.index_block(block, stretches)?;
         self.block_bytes = self.block_bytes.max(bytes);
         self.memory.resize(self.bytes() + bytes);
@@ -92,6 +97,7 @@ impl FileBuilder {
             self.times.push(time);
             last_rows.push(end - 1 - start);
         }
+        self.collapsed_rows.iter_mut().for_each(|blocks| blocks.push(end - start));
         if self.series.len() > 1024 && self.series.len() * MIN_ROWS_FOR_LAST > self.rows() {
             self.last_rows = None;
         }
@@ -133,6 +139,7 @@ impl FileBuilder {
         let index = FileIndex {
             columns: self.columns,
             block_times: self.block_times,
+            collapsed_rows: self.collapsed_rows,
             checksums: self.checksums,
             series,
             last_rows,
