@@ -1,4 +1,4 @@
-# `make test` sets up what it needs. It expects Rust, a C compiler and Python 3.11 or later.
+# `make test` sets up what it needs. It expects Rust, a C compiler, Python 3.11 or later, and micromamba or conda.
 
 CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/tickwell
 # Outside the checkout, so that a fresh clone reuses the compiled dependencies.
