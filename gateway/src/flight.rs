@@ -21,6 +21,7 @@ mod peers;
 mod put;
 mod reply;
 mod rope;
+pub(crate) mod unary;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -88,6 +89,18 @@ impl Connection {
         self.departure.wait().await.cancelled().await;
     }
 
+    /// The caller's credentials and name.
+    fn admit_client(&self, metadata: &HeaderMap) -> Result<(Credentials, String)> {
+        if self.lacks_tls {
+            return Err(tls_required("grpc+tls"));
+        }
+        let credentials = headers::credentials(metadata)?;
+        let user = self.shared.node.authenticator().authenticate(&credentials)?;
+        _ = self.client.set(());
+        refuse_while_draining(&self.shared)?;
+        Ok((credentials, user))
+    }
+
     fn admit_node(&self, departure: CancellationToken) {
         _ = self.departure.set(departure);
     }
@@ -120,6 +133,9 @@ pub(crate) async fn answer(connection: Arc<Connection>, request: Request<Incomin
     {
         return Box::pin(peers::answer(&connection, cluster, request)).await;
     }
+    if let Some(method) = unary::find(request.uri().path()) {
+        return Box::pin(unary::answer(&connection, method, request)).await;
+    }
     let name = request.uri().path().strip_prefix(SERVICE_PATH);
     let method = METHODS.into_iter().find(|method| Some(*method) == name).unwrap_or("other");
     let call = Call::start(&connection.shared, PROTOCOL, method, request.headers());
@@ -128,15 +144,9 @@ pub(crate) async fn answer(connection: Arc<Connection>, request: Request<Incomin
 }
 
 async fn dispatch(connection: &Connection, method: &str, request: Request<Incoming>) -> Result<Answer> {
-    if connection.lacks_tls {
-        return Err(tls_required("grpc+tls"));
-    }
     let shared = &connection.shared;
     let (head, body) = request.into_parts();
-    let credentials = headers::credentials(&head.headers)?;
-    let user = shared.node.authenticator().authenticate(&credentials)?;
-    _ = connection.client.set(());
-    refuse_while_draining(shared)?;
+    let (credentials, user) = connection.admit_client(&head.headers)?;
     let caller = Caller::new(shared, user, &head.headers).await?;
     let inbox = Inbox::new(body, Arc::clone(shared));
     // All but DoGet are boxed, or its task would be as large as the largest of them.

@@ -9,9 +9,11 @@ use hyper::body::Incoming;
 use prost::Message;
 use tickwell_model::units::format_bytes;
 use tickwell_model::{Error, ErrorKind, Result};
+use tokio::task::block_in_place;
 use tokio::time::timeout;
 
 use crate::Shared;
+use crate::http::gunzip;
 use crate::relay::STALL_TIMEOUT;
 use crate::settings::MAX_STATEMENT_BYTES;
 
@@ -28,6 +30,20 @@ pub(super) struct Inbox {
     shared: Arc<Shared>,
 }
 
+struct Received {
+    bytes: Bytes,
+    is_compressed: bool,
+}
+
+impl Received {
+    fn decode<M: Message + Default>(self) -> Result<M> {
+        if self.is_compressed {
+            return Err(Error::unsupported("gRPC compression is not supported; compress Arrow's buffers instead"));
+        }
+        M::decode(self.bytes).map_err(|error| Error::invalid(format!("the request is not a Flight message: {error}")))
+    }
+}
+
 impl Inbox {
     pub(super) fn new(body: Incoming, shared: Arc<Shared>) -> Self {
         Self { body, unread: Bytes::new(), shared }
@@ -35,25 +51,36 @@ impl Inbox {
 
     /// The request of a call that takes one message.
     pub(super) async fn only<M: Message + Default>(mut self) -> Result<M> {
+        self.single().await?.decode()
+    }
+
+    /// The same for another service than Flight, whose message may be compressed as `encoding` says.
+    pub(super) async fn only_unpacked(mut self, encoding: Option<&str>) -> Result<Bytes> {
+        let Received { bytes, is_compressed } = self.single().await?;
+        match encoding {
+            _ if !is_compressed => Ok(bytes),
+            Some("gzip") => Ok(block_in_place(|| gunzip(&bytes, MAX_STATEMENT_BYTES as u64))?.into()),
+            _ => Err(Error::unsupported("the only gRPC compression that is supported is gzip")),
+        }
+    }
+
+    /// `None` only if the client ended the stream in good order.
+    pub(super) async fn next_data(&mut self) -> Result<Option<FlightData>> {
+        self.next(MAX_DATA_BYTES).await?.map(Received::decode).transpose()
+    }
+
+    async fn single(&mut self) -> Result<Received> {
         let message = self.next(MAX_STATEMENT_BYTES).await?.ok_or_else(|| Error::invalid("the call has no request"))?;
         // Answering before the client has ended its side would make the connection reset the stream.
         if self.has_more().await? { Err(Error::invalid("the call takes a single request")) } else { Ok(message) }
     }
 
-    /// `None` only if the client ended the stream in good order.
-    pub(super) async fn next_data(&mut self) -> Result<Option<FlightData>> {
-        self.next(MAX_DATA_BYTES).await
-    }
-
-    async fn next<M: Message + Default>(&mut self, max_bytes: usize) -> Result<Option<M>> {
+    async fn next(&mut self, max_bytes: usize) -> Result<Option<Received>> {
         if !self.has_more().await? {
             return Ok(None);
         }
         let mut prefix = Vec::with_capacity(PREFIX_BYTES);
         self.read(&mut prefix, PREFIX_BYTES).await?;
-        if prefix[0] != 0 {
-            return Err(Error::unsupported("gRPC compression is not supported; compress Arrow's buffers instead"));
-        }
         let len = (&prefix[1..]).get_u32() as usize;
         if len > max_bytes {
             let (size, limit) = (format_bytes(len), format_bytes(max_bytes));
@@ -70,8 +97,7 @@ impl Inbox {
         let padding = (bytes.as_ptr().addr() + len).wrapping_neg() % ALIGNMENT;
         bytes.resize(padding, 0);
         self.read(&mut bytes, len).await?;
-        let message = M::decode(Bytes::from(bytes).slice(padding..));
-        message.map(Some).map_err(|error| Error::invalid(format!("the request is not a Flight message: {error}")))
+        Ok(Some(Received { bytes: Bytes::from(bytes).slice(padding..), is_compressed: prefix[0] != 0 }))
     }
 
     async fn read(&mut self, into: &mut Vec<u8>, mut len: usize) -> Result<()> {

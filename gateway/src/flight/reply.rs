@@ -26,11 +26,13 @@ pub(super) struct Answer {
     pub warnings: Vec<String>,
     /// A drain waits for a feed itself, and only briefly, so it must not wait for the call too.
     pub is_feed: bool,
+    /// What the call is counted as, if its messages tell of a failure.
+    pub failure: Option<Error>,
 }
 
 impl Answer {
     pub(super) fn streaming(messages: BoxStream<'static, Result<Rope>>) -> Self {
-        Self { metadata: HeaderMap::new(), messages, warnings: Vec::new(), is_feed: false }
+        Self { metadata: HeaderMap::new(), messages, warnings: Vec::new(), is_feed: false, failure: None }
     }
 
     /// For small messages, which are copied.
@@ -56,11 +58,11 @@ pub(super) fn warnings_as_app_metadata(warnings: &[String]) -> Bytes {
 
 pub(super) fn respond(answer: Result<Answer>, mut call: Call) -> Response<ReplyBody> {
     let (mut metadata, body) = match answer {
-        Ok(Answer { metadata, messages, warnings, is_feed }) => {
+        Ok(Answer { metadata, messages, warnings, is_feed, failure }) => {
             if is_feed {
                 call.detach();
             }
-            (metadata, ReplyBody::ToClient(Open { messages, warnings, call }))
+            (metadata, ReplyBody::ToClient(Open { messages, warnings, failure, call }))
         }
         // gRPC lets the status stand in the headers when there is no message.
         Err(error) => (trailers(&mut call, Some(&error), &[]), ReplyBody::Ended),
@@ -80,6 +82,7 @@ pub(crate) enum ReplyBody {
 pub(crate) struct Open {
     messages: BoxStream<'static, Result<Rope>>,
     warnings: Vec<String>,
+    failure: Option<Error>,
     call: Call,
 }
 
@@ -100,6 +103,9 @@ impl Body for ReplyBody {
             }
             end => {
                 let trailers = trailers(&mut open.call, end.err().as_ref(), &open.warnings);
+                if let Some(failure) = &open.failure {
+                    open.call.fail(failure);
+                }
                 *self = Self::Ended;
                 Frame::trailers(trailers)
             }

@@ -35,6 +35,14 @@ impl Rope {
         Self { pieces, tail: BytesMut::new(), len, awaited: Some(awaited) }
     }
 
+    /// One gRPC message.
+    pub(super) fn message(bytes: Bytes) -> Self {
+        let mut rope = Self::default();
+        rope.begin_message(bytes.len() as u32);
+        rope.append(bytes);
+        rope
+    }
+
     pub(super) fn copy(&mut self, bytes: &[u8]) {
         self.tail.extend_from_slice(bytes);
         self.len += bytes.len();
@@ -44,11 +52,12 @@ impl Rope {
         if buffer.len() < MIN_SHARED_BYTES {
             return self.copy(&buffer);
         }
-        if !self.tail.is_empty() {
-            self.pieces.push_back(self.tail.split().freeze());
-        }
-        self.len += buffer.len();
-        self.pieces.push_back(Bytes::from_owner(Owner(buffer)));
+        self.append(Bytes::from_owner(Owner(buffer)));
+    }
+
+    fn append(&mut self, piece: Bytes) {
+        self.len += piece.len();
+        self.pieces.extend([self.tail.split().freeze(), piece].into_iter().filter(|piece| !piece.is_empty()));
     }
 
     /// Starts a gRPC message of `len` bytes: a flag for compression, then the length.

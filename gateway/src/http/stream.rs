@@ -9,7 +9,7 @@ use axum::Extension;
 use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
-use axum::http::header::{CONNECTION, CONTENT_TYPE, HeaderName};
+use axum::http::header::CONNECTION;
 use axum::http::{HeaderMap, Uri};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
@@ -20,12 +20,9 @@ use tickwell_script::outside::{Delivery, Filter, Subscription};
 
 use super::error::{ErrorReply, Failure};
 use super::query_string::QueryString;
-use super::{PROTOCOL, Peer, User};
+use super::{PROTOCOL, Peer, User, events};
 use crate::headers::{self, shorten};
 use crate::{Shared, feed};
-
-/// Asks a proxy to pass each event on at once.
-const BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
 
 /// Follow a stream table
 ///
@@ -68,7 +65,7 @@ pub(super) async fn follow(
     let feed = feed::start(&shared, subscriber, peer.closed, move |delivery| events.of(delivery).map(Some))?;
     let body = Body::from_stream(feed.map(|events| Ok::<_, Infallible>(events.unwrap_or_else(error_event))));
     // The feed closes the connection some time after its end, so no other request may follow on it.
-    Ok(([(CONTENT_TYPE, "text/event-stream"), (CONNECTION, "close"), (BUFFERING, "no")], body).into_response())
+    Ok((events::HEADERS, [(CONNECTION, "close")], body).into_response())
 }
 
 fn parse_offset(name: &str, text: Option<&str>) -> Result<Option<i64>> {
