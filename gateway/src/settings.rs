@@ -57,7 +57,9 @@ pub(crate) async fn execute_once(
 ) -> Result<Reply> {
     let database = session.database.clone();
     let mut reply = node.execute(&mut session, sql, parameters, idempotency_key).await?;
-    if session.database != database && matches!(reply.output, Output::Affected(_)) && split_statements(sql)?.len() == 1
+    if session.database != database
+        && matches!(reply.output, Output::Affected(_))
+        && split_statements(sql).is_ok_and(|statements| statements.len() == 1)
     {
         let lasting = "the db URL parameter, or Flight's database header, chooses the database of a request";
         reply.warnings.push(format!("USE lasts only to the end of its request; {lasting}"));

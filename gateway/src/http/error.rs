@@ -33,6 +33,10 @@ impl Failure {
         Self { status, error, printed: String::new() }
     }
 
+    pub(super) fn coarse(error: Error) -> Self {
+        Self::with_status(coarse_status(&error), error)
+    }
+
     pub(super) fn after_printing(self, printed: String) -> Self {
         Self { printed, ..self }
     }
@@ -74,6 +78,14 @@ impl IntoResponse for Failure {
         // The middleware counts it by its kind.
         response.extensions_mut().insert(self.error);
         response
+    }
+}
+
+/// HoraeDB and EventQL answer 400 also for a name that is missing or taken.
+pub(crate) fn coarse_status(error: &Error) -> StatusCode {
+    match error.kind() {
+        ErrorKind::NotFound | ErrorKind::AlreadyExists => StatusCode::BAD_REQUEST,
+        _ => Failure::from(error.clone()).status,
     }
 }
 

@@ -1,6 +1,7 @@
 //! Rows as a reply's body. The status line waits for the first MiB, so most failures still get a proper error. A later
 //! one breaks the body off before its last chunk, which every HTTP client reports.
 
+use std::convert::identity;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
@@ -8,7 +9,7 @@ use arrow::datatypes::SchemaRef;
 use axum::body::Body;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use futures::stream::BoxStream;
+use futures::stream::{BoxStream, Fuse};
 use futures::{StreamExt, TryStreamExt, stream};
 use tickwell_formats::{Exporter, OutputFormat};
 use tickwell_model::Result;
@@ -27,6 +28,9 @@ const CHUNK_BYTES: usize = 128 << 10;
 /// Text is several times the size of its rows and slow to make, so a large batch is written in parts.
 const SLICE_ROWS: usize = 8192;
 
+/// A reply's bytes, in pieces of any size.
+pub(super) type Pieces = BoxStream<'static, Result<Vec<u8>>>;
+
 pub(super) async fn respond(
     shared: &Shared,
     format: OutputFormat,
@@ -34,25 +38,38 @@ pub(super) async fn respond(
     batches: BatchStream,
     warnings: Vec<String>,
 ) -> Result<Response> {
-    let content_type = format.content_type();
-    let batches = batches.map_ok(|batch| stream::iter(slices(batch))).try_flatten().boxed();
-    let mut export = Export { exporter: Some(Exporter::new(format, schema)?), batches, warnings };
-    let first = export.next_chunk(HELD_BACK_BYTES).await?.unwrap_or_default();
-    let body = if export.exporter.is_none() {
-        Body::from(first)
-    } else {
-        let rest = stream::try_unfold(export, |mut export| async move {
-            Ok(export.next_chunk(CHUNK_BYTES).await?.map(|chunk| (chunk, export)))
-        });
-        let rest = relay(shared, rest);
-        let rest = if format == OutputFormat::Arrow { with_cause(rest) } else { rest };
-        Body::from_stream(stream::iter([Ok(first)]).chain(rest))
-    };
-    Ok(([(CONTENT_TYPE, content_type)], body).into_response())
+    let unfinished = Some((Exporter::new(format, schema)?, slices(batches), warnings));
+    let pieces = stream::try_unfold(unfinished, |unfinished| async move {
+        let Some((mut exporter, mut batches, warnings)) = unfinished else { return Ok(None) };
+        Ok(Some(match batches.try_next().await? {
+            Some(batch) => (exporter.write(&batch)?, Some((exporter, batches, warnings))),
+            None => (exporter.finish(&warnings)?, None),
+        }))
+    });
+    let ending = if format == OutputFormat::Arrow { with_cause } else { identity };
+    Ok(([(CONTENT_TYPE, format.content_type())], body_ending(shared, pieces.boxed(), ending).await?).into_response())
+}
+
+/// For another system's shape of reply.
+pub(super) async fn body(shared: &Shared, pieces: Pieces) -> Result<Body> {
+    body_ending(shared, pieces, identity).await
+}
+
+async fn body_ending(shared: &Shared, pieces: Pieces, ending: fn(Pieces) -> Pieces) -> Result<Body> {
+    let mut pieces = pieces.fuse();
+    let first = next_chunk(&mut pieces, HELD_BACK_BYTES).await?;
+    if pieces.is_done() {
+        return Ok(Body::from(first));
+    }
+    let rest = stream::try_unfold(pieces, |mut pieces| async move {
+        let chunk = next_chunk(&mut pieces, CHUNK_BYTES).await?;
+        Ok((!chunk.is_empty()).then_some((chunk, pieces)))
+    });
+    Ok(Body::from_stream(stream::iter([Ok(first)]).chain(ending(relay(shared, rest)))))
 }
 
 /// Text formats get no such ending: a reader could take it for a row.
-fn with_cause(chunks: BoxStream<'static, Result<Vec<u8>>>) -> BoxStream<'static, Result<Vec<u8>>> {
+fn with_cause(chunks: Pieces) -> Pieces {
     let explained = |chunk: Result<Vec<u8>>| match chunk {
         Ok(chunk) => stream::iter([Ok(chunk)]).left_stream(),
         Err(error) => {
@@ -67,38 +84,29 @@ fn with_cause(chunks: BoxStream<'static, Result<Vec<u8>>>) -> BoxStream<'static,
     chunks.flat_map(explained).boxed()
 }
 
-fn slices(batch: RecordBatch) -> impl Iterator<Item = Result<RecordBatch>> {
-    let rows = batch.num_rows();
-    (0..rows).step_by(SLICE_ROWS).map(move |start| Ok(batch.slice(start, SLICE_ROWS.min(rows - start))))
-}
-
-struct Export {
-    /// `None` once the last bytes are out.
-    exporter: Option<Exporter>,
-    batches: BatchStream,
-    warnings: Vec<String>,
-}
-
-impl Export {
-    /// At least `min_bytes`, unless the result ends first.
-    async fn next_chunk(&mut self, min_bytes: usize) -> Result<Option<Vec<u8>>> {
-        let Some(mut exporter) = self.exporter.take() else { return Ok(None) };
-        let mut chunk = Vec::new();
-        while chunk.len() < min_bytes {
-            let Some(batch) = self.batches.try_next().await? else {
-                append(&mut chunk, exporter.finish(&self.warnings)?);
-                return Ok(Some(chunk));
-            };
-            append(&mut chunk, exporter.write(&batch)?);
-            if batch.num_rows() == SLICE_ROWS {
-                tokio::task::yield_now().await;
-            }
+/// The rows in batches that are neither empty nor large. Other tasks get a turn before each of a large batch's parts.
+pub(super) fn slices(batches: BatchStream) -> BatchStream {
+    let parts = |batch: RecordBatch| {
+        let rows = batch.num_rows();
+        let part = move |start| -> Result<_> { Ok(batch.slice(start, SLICE_ROWS.min(rows - start))) };
+        stream::iter((0..rows).step_by(SLICE_ROWS).map(part))
+    };
+    let paced = |part: RecordBatch| async move {
+        if part.num_rows() == SLICE_ROWS {
+            tokio::task::yield_now().await;
         }
-        self.exporter = Some(exporter);
-        Ok(Some(chunk))
-    }
+        Ok(part)
+    };
+    batches.map_ok(parts).try_flatten().and_then(paced).boxed()
 }
 
-fn append(chunk: &mut Vec<u8>, mut bytes: Vec<u8>) {
-    if chunk.is_empty() { *chunk = bytes } else { chunk.append(&mut bytes) }
+/// At least `min_bytes`, unless the pieces end first.
+async fn next_chunk(pieces: &mut Fuse<Pieces>, min_bytes: usize) -> Result<Vec<u8>> {
+    let mut chunk = Vec::new();
+    while chunk.len() < min_bytes
+        && let Some(mut piece) = pieces.try_next().await?
+    {
+        if chunk.is_empty() { chunk = piece } else { chunk.append(&mut piece) }
+    }
+    Ok(chunk)
 }

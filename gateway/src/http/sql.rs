@@ -35,9 +35,9 @@ pub(super) struct SqlRequest {
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct AffectedReply {
-    affected_rows: u64,
+    pub affected_rows: u64,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    warnings: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 /// Run SQL
@@ -95,7 +95,7 @@ pub(super) async fn run(
     Ok((warnings, response).into_response())
 }
 
-fn statement(mut body: String) -> Result<(String, Option<RecordBatch>)> {
+pub(super) fn statement(mut body: String) -> Result<(String, Option<RecordBatch>)> {
     const SHAPE: &str = r#"{"query": "SELECT ...", "params": [...]}"#;
     if body.starts_with('\u{feff}') {
         body.remove(0);

@@ -4,6 +4,7 @@ mod binary;
 mod csv;
 mod json;
 mod scalar;
+mod text;
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -11,6 +12,7 @@ use std::str::FromStr;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
+pub use text::as_text;
 use tickwell_model::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

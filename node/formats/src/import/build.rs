@@ -22,6 +22,8 @@ pub(crate) struct Reading {
     pub(crate) decimal: Option<DecimalMark>,
     pub(crate) order: Option<DateOrder>,
     pub(crate) numeric_time: Option<NumericTime>,
+    /// Whether a number for a time counts in the unit of that time's type, which in a struct may differ by member.
+    pub(crate) counts_in_own_unit: bool,
     /// The markers that mean NULL even though the column is text.
     pub(crate) null_in_text: u32,
 }
@@ -58,6 +60,10 @@ impl<'a> Builder<'a> {
 
     pub(crate) fn build(&mut self, column: Cells, to: &DataType) -> Result<ArrayRef, Fault> {
         use DataType as T;
+        if self.reading.counts_in_own_unit {
+            let unit = if let T::Timestamp(unit, _) = to { Some(NumericTime::Epoch(*unit)) } else { None };
+            self.reading.numeric_time = unit;
+        }
         match to {
             T::Utf8 => Ok(self.text(column)),
             T::Binary => self.binary(column),

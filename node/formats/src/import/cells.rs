@@ -76,6 +76,11 @@ impl OwnedCells {
         self.cells.push(if kind == Kind::Absent { Cell::ABSENT } else { Cell::append(&mut self.text, value, kind) });
     }
 
+    /// Adds absent cells until there are `len`.
+    pub(crate) fn pad(&mut self, len: usize) {
+        self.cells.resize(len, Cell::ABSENT);
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.cells.len()
     }

@@ -123,10 +123,10 @@ impl RowBlock {
 }
 
 /// A message without its last clauses, if they advise flags that only an import has.
-fn before_flags(message: &str) -> &str {
+pub(super) fn before_flags(message: &str) -> &str {
     let flags = ImportOptions::NAMES.iter().filter_map(|(name, _)| message.rfind(&format!("--{name}")));
     let Some(flag) = flags.min() else { return message };
-    let clause = ["; ", " (", ", or "].iter().filter_map(|start| message[..flag].rfind(start)).max();
+    let clause = ["; ", " (", ", or ", ", unless "].iter().filter_map(|start| message[..flag].rfind(start)).max();
     message[..clause.unwrap_or(message.len())].trim_end_matches("; if that is wrong")
 }
 

@@ -37,8 +37,11 @@ impl Builder<'_> {
             rows += 1;
             stray.map_or(Ok(rows), |key| Err(Stop::Bad(format!("the key {key} is repeated, or is not in the type"))))
         })?;
-        let arrays =
-            values.iter().zip(members).map(|(cells, member)| self.children(cells, member.data_type(), &offsets));
+        let arrays = values.iter().zip(members).map(|(cells, member)| {
+            let in_member =
+                |fault: Fault| Fault { message: format!("in {}: {}", shown(member.name()), fault.message), ..fault };
+            self.children(cells, member.data_type(), &offsets).map_err(in_member)
+        });
         finish(StructArray::try_new(members.clone(), arrays.collect::<Result<_, _>>()?, Some(nulls)))
     }
 
