@@ -56,11 +56,9 @@ impl Symbols {
         self.codes.iter().map(|code| self.text(*code))
     }
 
-    /// The same rows over a base of their own, if they use little of this one.
-    pub(crate) fn rebased(&self) -> Option<Self> {
-        /// A base with fewer texts is never worth rebuilding.
-        const SMALL_BASE: usize = 4096;
-        (self.base.len() > SMALL_BASE.max(2 * self.codes.len())).then(|| self.iter().collect())
+    /// The same rows over a base of their own, if this one has more than `most` texts.
+    pub(crate) fn rebased(&self, most: usize) -> Option<Self> {
+        (self.base.len() > most).then(|| self.iter().collect())
     }
 
     /// The code of a text, which joins the base if it is new.

@@ -7,6 +7,9 @@ use std::sync::Arc;
 use super::{State, Table, TableKind};
 use crate::{Frame, Result, ensure};
 
+/// A base with fewer symbols than this is never worth rebuilding.
+const SMALL_BASE: usize = 4096;
+
 /// Is shown the table before and after a change of its columns, and may refuse it.
 pub type Approve<'a> = &'a dyn Fn(&Frame, &Frame) -> Result<()>;
 
@@ -112,6 +115,7 @@ impl Published<'_> {
 
 /// A slice shares its source's symbols, and a table that goes on sharing them would copy them all to add one.
 fn with_lean_bases(mut frame: Frame) -> Frame {
-    frame.columns_mut().iter_mut().for_each(|column| *column = column.clone().with_lean_base());
+    let most = SMALL_BASE.max(2 * frame.rows());
+    frame.columns_mut().iter_mut().for_each(|column| *column = column.clone().rebased_above(most));
     frame
 }

@@ -6,6 +6,8 @@ use crate::{Data, Element, Result, Vector, memory, parallel, with_elements, with
 
 /// A position that reads as null in every vector.
 pub const NO_ROW: u32 = u32::MAX;
+/// Fewer unused symbols than this are not worth a new base.
+const MIN_UNUSED_SYMBOLS: usize = 1024;
 
 fn gather<T: Copy + Default + Send + Sync>(values: &[T], rows: &[u32], null: T) -> Vec<T> {
     parallel::map(rows, |row| values.get(*row as usize).copied().unwrap_or(null))
@@ -22,7 +24,12 @@ impl Vector {
 
     /// For a part of a vector that is kept for long. Its symbols would hold every text that the whole ever had.
     pub fn with_lean_base(self) -> Self {
-        let rebased = if let Data::Symbol(symbols) = self.data() { symbols.rebased() } else { None };
+        let most = 2 * self.len() + MIN_UNUSED_SYMBOLS;
+        self.rebased_above(most)
+    }
+
+    pub(crate) fn rebased_above(self, most_symbols: usize) -> Self {
+        let rebased = if let Data::Symbol(symbols) = self.data() { symbols.rebased(most_symbols) } else { None };
         rebased.map_or(self, Self::from)
     }
 
