@@ -1,5 +1,6 @@
 //! Columns' `DEFAULT`s, which may read the other columns of their row.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, new_null_array};
@@ -68,14 +69,14 @@ impl Defaults {
 pub(super) fn in_order(schema: &TableSchema) -> Result<Vec<usize>> {
     let columns = schema.columns();
     let mut waiting: Vec<usize> = (0..columns.len()).filter(|at| columns[*at].default.is_some()).collect();
-    let (mut ordered, mut is_waiting) = (Vec::new(), std::collections::HashSet::new());
-    is_waiting.extend(waiting.iter().map(|at| &columns[*at].name));
+    let mut unknown: HashSet<&String> = waiting.iter().map(|at| &columns[*at].name).collect();
+    let mut ordered = Vec::new();
     while let Some(&first) = waiting.first() {
         let before = ordered.len();
         waiting.retain(|at| {
-            let waits = columns[*at].default_reads.iter().any(|name| is_waiting.contains(name));
+            let waits = columns[*at].default_reads.iter().any(|name| unknown.contains(name));
             if !waits {
-                is_waiting.remove(&columns[*at].name);
+                unknown.remove(&columns[*at].name);
                 ordered.push(*at);
             }
             waits
