@@ -8,11 +8,13 @@ import duckdb
 import pyarrow as pa
 import pytest
 
+from cluster import Member
 from sql_checks import column, comparable, refusal, rows
 
 TRIPS = """CREATE TABLE trips (
   van STRING, id UINT64, km BIGINT, notes REPEATED STRING, driver RECORD (name STRING, badges REPEATED BIGINT),
-  stops REPEATED RECORD (town STRING, wait BIGINT, at RECORD (lat DOUBLE), boxes REPEATED RECORD (kg BIGINT, label STRING)),
+  stops REPEATED RECORD (town STRING, wait BIGINT, at RECORD (lat DOUBLE),
+    boxes REPEATED RECORD (kg BIGINT, label STRING)),
   loads REPEATED RECORD (kg BIGINT),
   PRIMARY KEY (van, id)
 )"""
@@ -139,7 +141,7 @@ def test_within_record_groups_the_flat_rows_by_their_record(module_node, trips, 
         assert_answers(module_node, f"SELECT count(1), max({aggregate} WITHIN RECORD) FROM trips", [(len(trips), most)])
 
 
-@pytest.mark.parametrize(("summed", "tested"), itertools.product(["stops.wait", "stops.boxes.kg"], repeat=2))
+@pytest.mark.parametrize(("summed", "tested"), list(itertools.product(["stops.wait", "stops.boxes.kg"], repeat=2)))
 def test_a_condition_on_a_repeated_field_prunes_records_that_are_aggregated_within(module_node, trips, summed, tested):
     for least in (1, 3):
         where = f"FROM trips WHERE {tested} > {least} AND id < 100"
@@ -153,10 +155,12 @@ def carts(module_node):
         """CREATE TABLE carts (id STRING PRIMARY KEY, tax BIGINT, codes REPEATED STRING, who RECORD (name STRING,
           pets REPEATED STRING), items REPEATED RECORD (sku STRING, n BIGINT, sizes REPEATED BIGINT));
         INSERT INTO carts VALUES
-          ('a', 10, ['x', 'y'], {name: 'ann', pets: ['cat', 'eel']}, [{sku: 'p', n: 1, sizes: [7, 8]}, {sku: 'q', n: 2, sizes: [9]}]),
+          ('a', 10, ['x', 'y'], {name: 'ann', pets: ['cat', 'eel']},
+            [{sku: 'p', n: 1, sizes: [7, 8]}, {sku: 'q', n: 2, sizes: [9]}]),
           ('b', 20, [], {name: 'bo'}, [{sku: 'q', n: 5}]),
           ('c', 30, NULL, NULL, []);
-        CREATE TABLE skus (sku STRING PRIMARY KEY, price BIGINT); INSERT INTO skus VALUES ('p', 100), ('q', 7), ('r', 1)"""
+        CREATE TABLE skus (sku STRING PRIMARY KEY, price BIGINT);
+        INSERT INTO skus VALUES ('p', 100), ('q', 7), ('r', 1)"""
     )
     return module_node
 
@@ -171,12 +175,18 @@ def carts(module_node):
         ("SELECT C.ITEMS.SKU FROM carts c WHERE c.id = 'b'", [("q",)]),
         ("SELECT public.carts.id FROM public.carts WHERE public.carts.items.n = 5", [("b",)]),
         ("SELECT sum(items.n * price) FROM carts JOIN skus ON items.sku = skus.sku", [(149,)]),
-        ("SELECT s.sku, count(c.id) FROM skus s LEFT JOIN carts c ON c.items.sku = s.sku GROUP BY 1", [("p", 1), ("q", 2), ("r", 0)]),
+        (
+            "SELECT s.sku, count(c.id) FROM skus s LEFT JOIN carts c ON c.items.sku = s.sku GROUP BY 1",
+            [("p", 1), ("q", 2), ("r", 0)],
+        ),
         ("SELECT x.id, y.id FROM carts x JOIN carts y ON x.items.sku = y.items.sku AND x.id < y.id", [("a", "b")]),
         ("SELECT id, x.items.n FROM carts x JOIN (SELECT id FROM carts WHERE tax = 20) USING (id)", [("b", 5)]),
         ("SELECT sku FROM skus LEFT ANTI JOIN carts ON items.sku = sku", [("r",)]),
         ("SELECT sku FROM skus WHERE sku IN (SELECT items.sku FROM carts WHERE tax = 20)", [("q",)]),
-        ("SELECT items.n FROM carts c WHERE EXISTS (SELECT 1 FROM skus WHERE sku = c.items.sku AND price > 50)", [(1,)]),
+        (
+            "SELECT items.n FROM carts c WHERE EXISTS (SELECT 1 FROM skus WHERE sku = c.items.sku AND price > 50)",
+            [(1,)],
+        ),
         ("WITH some AS (SELECT * FROM carts WHERE tax < 15) SELECT items.n FROM some", [(1,), (2,)]),
         ("SELECT l.n FROM (SELECT items AS l FROM carts WHERE id = 'b')", [(5,)]),
         ("SELECT sum(items.n), max(s.items.n) FROM (SELECT items.n FROM carts) s", [(8, 5)]),
@@ -191,7 +201,10 @@ def carts(module_node):
         ("SELECT string_agg(items.sku, '+') WITHIN RECORD FROM carts", [("p+q",), ("q",), (None,)]),
         ("SELECT sum(if(items.sku = 'q', items.n * tax, 0)) WITHIN RECORD FROM carts", [(20,), (100,), (0,)]),
         # These had a meaning before names flattened.
-        ("SELECT codes, who.name, who['name'], who.pets FROM carts WHERE id = 'a'", [(["x", "y"], "ann", "ann", ["cat", "eel"])]),
+        (
+            "SELECT codes, who.name, who['name'], who.pets FROM carts WHERE id = 'a'",
+            [(["x", "y"], "ann", "ann", ["cat", "eel"])],
+        ),
         ("SELECT items[2]['sku'], unnest(codes) FROM carts WHERE id = 'a'", [("q", "x"), ("q", "y")]),
         ("SELECT items.id FROM carts items WHERE items.tax = 10", [("a",)]),
     ],
@@ -203,14 +216,23 @@ def test_names_flatten_wherever_a_column_may_stand(carts, query, expected):
 def test_titles_are_as_written_and_a_star_has_no_flattened_column(carts):
     titles = ["items.sku", "sum(items.n) WITHIN RECORD", "items.sku_2"]
     assert carts.arrow("SELECT items.sku, sum(items.n) within record, items.sku FROM carts").column_names == titles
-    assert carts.sql("SELECT max(count(items.sku) WITHIN RECORD) FROM carts") == [{"max(count(items.sku) WITHIN RECORD)": 2}]
+    assert carts.sql("SELECT max(count(items.sku) WITHIN RECORD) FROM carts") == [
+        {"max(count(items.sku) WITHIN RECORD)": 2}
+    ]
     whole = carts.sql("SELECT * FROM carts WHERE id = 'a'")
     assert carts.sql("SELECT * FROM carts WHERE items.n < 3") == whole * 2
-    assert carts.arrow("SELECT * EXCEPT (who, codes) FROM carts WHERE items.n = 1").column_names == ["id", "tax", "items"]
+    assert carts.arrow("SELECT * EXCEPT (who, codes) FROM carts WHERE items.n = 1").column_names == [
+        "id",
+        "tax",
+        "items",
+    ]
 
 
 def test_flattening_queries_share_plans_and_take_parameters(carts):
-    for query in ["SELECT id FROM carts WHERE items.n = {}", "SELECT id FROM carts WHERE max(items.n) WITHIN RECORD = {}"]:
+    for query in [
+        "SELECT id FROM carts WHERE items.n = {}",
+        "SELECT id FROM carts WHERE max(items.n) WITHIN RECORD = {}",
+    ]:
         assert [column(carts, query.format(n)) for n in (2, 5)] == [["a"], ["b"]]
         assert {row["plan_type"]: row["plan"] for row in carts.sql(f"EXPLAIN {query.format(9)}")}["plan_cache"] == "hit"
     with carts.adbc() as connection, connection.cursor() as cursor:
@@ -243,3 +265,12 @@ def test_rows_are_changed_by_what_their_lists_hold(carts):
     assert carts.reply("DELETE FROM copies WHERE bool_or(items.sku = 'p') WITHIN RECORD")["affected_rows"] == 1
     carts.sql("UPDATE copies SET tax = sum(items.n) WITHIN RECORD")
     assert rows(carts, "SELECT id, tax FROM copies ORDER BY id") == [("b", 5), ("c", None)]
+
+
+def test_data_nodes_flatten_and_aggregate_their_own_rows(module_node, trips):
+    if not isinstance(module_node, Member):
+        pytest.skip("needs --cluster")
+    plans = module_node.sql("EXPLAIN SELECT sum(stops.wait), max(count(stops.town) WITHIN RECORD) FROM trips")
+    head, tasks = {row["plan_type"]: row["plan"] for row in plans}["physical_plan"].split("Stage 1 on", 1)
+    assert "UnnestExec" not in head
+    assert "UnnestExec" in tasks

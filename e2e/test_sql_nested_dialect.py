@@ -13,7 +13,9 @@ START = "from_timestamp(1706696430)"
 
 def eventql(node, query):
     """The last statement's titles and rows."""
-    reply = node.http("POST", "/api/v1/sql", json.dumps({"query": query}).encode(), {"Content-Type": "application/json"})
+    reply = node.http(
+        "POST", "/api/v1/sql", json.dumps({"query": query}).encode(), {"Content-Type": "application/json"}
+    )
     assert reply.status == 200, reply.body
     result = reply.json()["results"][-1]
     return result["columns"], result["rows"]
@@ -105,9 +107,23 @@ def posts(module_node):
         ('SELECT posts.id, tags[2] AS t FROM posts WHERE tags = "x"', ["posts.id", "t"], [["a", "y"]]),
         ("SELECT tags, count(1) AS n FROM posts GROUP BY tags ORDER BY tags LIMIT 1", ["tags", "n"], [["x", "1"]]),
         ("SELECT by.name FROM (SELECT by.name FROM posts) WHERE by.name > ''", ["by.name"], [["ann"]]),
-        ("SELECT * FROM posts WHERE votes.up = 4", ["id", "topic", "tags", "by.name", "votes.up"], [["a", "it's", "x", "ann", "4"]]),
-        ("SELECT topic, count(tags) FROM posts GROUP BY id ORDER BY topic", ["topic", "count(tags)"], [["NA", "0"], ["it's", "2"]]),
-        ("SELECT * FROM (SELECT id, topic FROM posts) GROUP BY id ORDER BY id DESC LIMIT 1", ["id", "topic"], [["b", "NA"]]),
+        (
+            "SELECT * FROM posts WHERE votes.up = 4",
+            ["id", "topic", "tags", "by.name", "votes.up"],
+            [["a", "it's", "x", "ann", "4"]],
+        ),
+        (
+            "SELECT topic, count(tags) FROM posts GROUP BY id ORDER BY topic",
+            ["topic", "count(tags)"],
+            [["NA", "0"], ["it's", "2"]],
+        ),
+        (
+            "SELECT * FROM (SELECT id, topic FROM posts) GROUP BY id ORDER BY id DESC LIMIT 1",
+            ["id", "topic"],
+            [["b", "NA"]],
+        ),
+        ("SELECT posts.id FROM posts GROUP BY id HAVING topic > 'Z' ORDER BY topic", ["posts.id"], [["a"]]),
+        ("SELECT p.id, * FROM (SELECT id FROM posts) p ORDER BY 1 LIMIT 1", ["id_2", "id"], [["a", "a"]]),
         ("SELECT substring('tickwell', -4, 2) AS a, substr('tick', 2) AS b", ["a", "b"], [["we", "ick"]]),
     ],
 )
@@ -132,10 +148,16 @@ def test_describe_and_show_tables_have_its_columns(posts):
     assert eventql(posts, 'SHOW TABLES LIKE "po%"') == (["table_name", "description"], [["posts", ""]])
 
 
+def test_a_tables_name_may_have_a_dot_where_no_database_claims_it(module_node):
+    eventql(module_node, "CREATE TABLE web.hits (k STRING); INSERT INTO web.hits VALUES ('a'); DESCRIBE web.hits")
+    assert eventql(module_node, "UPDATE web.hits SET k = 'b'; SELECT k FROM web.hits")[1] == [["b"]]
+    assert rows(module_node, 'SELECT k FROM "web.hits"') == [("b",)]
+    assert "database 'web' not found" in refusal(module_node, "SELECT k FROM web.hits")
+
+
 def test_the_manuals_tables_are_created(module_node, shared):
-    module_node.sql("CREATE DATABASE ev")
     text = "".join((shared / f"reference/eventql-{page}.txt").read_text() for page in ["create-table", "data-types"])
     examples = re.findall(r"^(CREATE TABLE (\S+) \(\n.*?;)", text, re.DOTALL | re.MULTILINE)
     assert len(examples) == 4
     for statement, table in examples:
-        assert module_node.sql(f"DROP TABLE IF EXISTS {table}; {statement} SELECT * FROM {table}") == []
+        assert eventql(module_node, f"DROP TABLE IF EXISTS {table}; {statement} SELECT * FROM {table}")[1] == []

@@ -8,3 +8,16 @@ mod times;
 pub(crate) use calls::translate_calls;
 pub(crate) use describe::described;
 pub(crate) use functions::function_named;
+use tickwell_model::TableName;
+
+use crate::{Dialect, QueryEngine, Session};
+
+impl QueryEngine {
+    /// EventQL's tables may have dots in their names. So there `a.b` is one of those, unless `a` is a database.
+    pub(crate) fn meant_table(&self, session: &Session, name: TableName) -> TableName {
+        match session.dialect == Dialect::EventQl && self.resolve_database(&name.database).is_err() {
+            true => TableName::new(&session.database, name.to_string()),
+            false => name,
+        }
+    }
+}

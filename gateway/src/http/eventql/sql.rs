@@ -36,7 +36,7 @@ pub(super) struct EventQlQuery {
 
 /// Run SQL as EventQL does
 #[utoipa::path(post, path = "/api/v1/sql", operation_id = "eventql_sql", tag = "EventQL",
-    params(("Idempotency-Key" = Option<String>, Header, description = "A write that repeats a key is not applied again")),
+    params(("Idempotency-Key" = Option<String>, Header, description = "A repeated write is applied once")),
     request_body = EventQlQuery,
     responses(
         (status = 200, description = "results, with one for each statement",

@@ -39,7 +39,8 @@ impl Planner<'_> {
                 "there is no table '{reference}'; a table's full name is database.table"
             )));
         }
-        Ok(TableName::new(reference.schema().unwrap_or(&self.session.database), reference.table()))
+        let name = TableName::new(reference.schema().unwrap_or(&self.session.database), reference.table());
+        Ok(self.engine.meant_table(self.session, name))
     }
 
     fn provider(&self, reference: &TableReference) -> Result<Arc<dyn TableProvider>> {

@@ -127,9 +127,9 @@ impl<'a> Resolver<'a> {
             self.item(item, &mut columns, outermost)?;
         }
         if outermost {
-            // EventQL's titles keep their table's name.
-            let (drops_tables, relations) = (!self.is_eventql(), &self.scope().relations);
-            labels::label(&mut select.projection, &columns, |name| {
+            let dialect = self.catalog.session.dialect;
+            let (drops_tables, relations) = (!self.titles_keep_tables(&select.projection), &self.scope().relations);
+            labels::label(&mut select.projection, &columns, dialect, |name| {
                 drops_tables && relations.iter().any(|relation| relation.name == name)
             });
         }

@@ -89,7 +89,7 @@ impl Context<'_> {
 
     async fn create_table(&self, create: CreateTable<'_>, parameters: &Parameters) -> Result<Reply, Creation> {
         let CreateTable { name, or_replace, layout, query, .. } = create;
-        let storage = &self.engine.storage;
+        let (storage, name) = (&self.engine.storage, self.engine.meant_table(self.session, name));
         system::check_writable(&name.database)?;
         if let (Ok(existing), false) = (self.table(&name), or_replace) {
             return Err(Creation::Publishing(already_exists(&existing)));

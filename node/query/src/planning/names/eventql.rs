@@ -12,6 +12,12 @@ use crate::nested;
 use crate::syntax::tree::{self, Next};
 
 impl Resolver<'_> {
+    /// Beside a wildcard, DataFusion would take the title `t.a` for a repeat of that column.
+    pub(super) fn titles_keep_tables(&self, items: &[SelectItem]) -> bool {
+        let is_wildcard = |item: &_| matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..));
+        self.is_eventql() && !items.iter().any(is_wildcard)
+    }
+
     /// Writes out each `*` that has no options.
     pub(super) fn select_leaves(&self, items: &mut Vec<SelectItem>) {
         for item in std::mem::take(items) {
@@ -53,7 +59,7 @@ impl Resolver<'_> {
         (*options == WildcardAdditionalOptions::default() && !leaves.is_empty()).then_some(leaves)
     }
 
-    pub(super) fn aggregate_ungrouped(&mut self, select: &mut Select, order_by: Option<&mut OrderBy>) -> Result<()> {
+    pub(super) fn aggregate_ungrouped(&self, select: &mut Select, order_by: Option<&mut OrderBy>) -> Result<()> {
         let GroupByExpr::Expressions(keys, _) = &select.group_by else { return Ok(()) };
         let has_sets = |key: &Expr| matches!(key, Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_));
         if keys.is_empty() || keys.iter().any(has_sets) {
@@ -74,24 +80,27 @@ impl Resolver<'_> {
         }
         for item in &mut select.projection {
             if let SelectItem::UnnamedExpr(expr) = item
-                && let Some(name) = labels::column_name(expr).filter(|_| !groups.contains(expr))
+                && let Some(name) = labels::column_name(expr).filter(|_| !self.is_among(expr, &groups))
             {
                 *item = SelectItem::ExprWithAlias { alias: Ident::new(name), expr: expr.clone() };
             }
         }
-        let aliases = self.scope().aliases.clone();
-        tree::rewrite(&mut select.projection, &mut |expr| Ok(self.aggregate(expr, &groups, &[])))?;
-        let later = select.having.iter_mut().chain(sort_keys(order_by, &aliases));
-        later
-            .into_iter()
-            .try_for_each(|expr| tree::rewrite(expr, &mut |expr| Ok(self.aggregate(expr, &groups, &aliases))))
+        let mut later = select.having.iter_mut().chain(sort_keys(order_by, &select.projection));
+        later.try_for_each(|expr| tree::rewrite(expr, &mut |expr| Ok(self.aggregate(expr, &groups))))?;
+        tree::rewrite(&mut select.projection, &mut |expr| Ok(self.aggregate(expr, &groups)))
     }
 
-    fn aggregate(&self, expr: &mut Expr, groups: &[Expr], aliases: &[String]) -> Next {
+    /// A name is the same with its table's and without.
+    fn is_among(&self, expr: &Expr, groups: &[Expr]) -> bool {
+        let meaning = |expr| self.reference(parts(expr)).map(|at| (at.scope, at.source, &parts(expr)[at.column..]));
+        let own = meaning(expr);
+        groups.iter().any(|group| group == expr || own.is_some() && own == meaning(group))
+    }
+
+    fn aggregate(&self, expr: &mut Expr, groups: &[Expr]) -> Next {
         let is_value = match &*expr {
-            _ if groups.contains(expr) => return Next::Skip,
+            _ if self.is_among(expr, groups) => return Next::Skip,
             Expr::Function(call) if self.aggregates(call) => return Next::Skip,
-            Expr::Identifier(name) if aliases.contains(&name.value) => return Next::Skip,
             Expr::CompoundFieldAccess { .. } => true,
             other => {
                 tree::call_within_record(other).is_some()

@@ -6,6 +6,8 @@ use std::collections::HashSet;
 use datafusion::sql::sqlparser::ast::{Expr, Ident, OrderBy, OrderByKind, SelectItem};
 
 use super::clauses::has_subquery;
+use crate::Dialect;
+use crate::postgres::called_function;
 
 const MAX_LABEL_BYTES: usize = 200;
 
@@ -26,7 +28,7 @@ pub(super) fn column_name(expr: &Expr) -> Option<&str> {
 }
 
 /// `named` holds the names that the list has already, its wildcards' included.
-pub(super) fn label(items: &mut [SelectItem], named: &[String], is_table: impl Fn(&str) -> bool) {
+pub(super) fn label(items: &mut [SelectItem], named: &[String], dialect: Dialect, is_table: impl Fn(&str) -> bool) {
     let has_wildcard =
         items.iter().any(|item| matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..)));
     let mut labels: HashSet<String> = HashSet::new();
@@ -54,7 +56,8 @@ pub(super) fn label(items: &mut [SelectItem], named: &[String], is_table: impl F
             // It may stand for several columns.
             None if matches!(expr, Expr::Function(call) if call.name.to_string() == "unnest") => continue,
             None => {
-                let text = expr.to_string();
+                let function = (dialect == Dialect::Postgres).then(|| called_function(expr)).flatten();
+                let text = function.unwrap_or_else(|| expr.to_string());
                 text[..text.floor_char_boundary(MAX_LABEL_BYTES)].replace(char::is_control, " ")
             }
         };

@@ -56,9 +56,9 @@ impl Source {
 /// Where a name leads.
 pub(super) struct Reference {
     pub scope: usize,
-    source: usize,
+    pub source: usize,
     /// The position of the column's name among the name's parts.
-    column: usize,
+    pub column: usize,
 }
 
 /// The parts of a name. Other expressions have none.
@@ -205,7 +205,7 @@ impl Resolver<'_> {
 
     /// Flattens the relations of a `SELECT` whose names have been resolved.
     pub(super) fn flatten(&mut self, select: &mut Select, order_by: Option<&mut OrderBy>) -> Result<()> {
-        let mut keys = sort_keys(order_by, &self.scope().aliases);
+        let mut keys = sort_keys(order_by, &select.projection);
         let (mut filter, mut has_within) = (select.selection.take(), false);
         let mut look = |expr: &mut Expr| {
             has_within |= tree::call_within_record(expr).is_some();
@@ -238,10 +238,15 @@ fn plain(part: Ident) -> Ident {
     if part.value.contains(['.', '"']) { Ident::with_quote('"', part.value) } else { Ident::new(part.value) }
 }
 
-/// Those that are more than the name of one of the `SELECT`'s own columns.
-pub(super) fn sort_keys<'a>(order_by: Option<&'a mut OrderBy>, aliases: &[String]) -> Vec<&'a mut Expr> {
+/// Those that are more than the alias of one of `items`.
+pub(super) fn sort_keys<'a>(order_by: Option<&'a mut OrderBy>, items: &[SelectItem]) -> Vec<&'a mut Expr> {
     let Some(OrderByKind::Expressions(keys)) = order_by.map(|order_by| &mut order_by.kind) else { return Vec::new() };
-    let is_alias = |key: &Expr| matches!(key, Expr::Identifier(name) if aliases.contains(&name.value));
+    let is_alias = |key: &Expr| {
+        items.iter().any(|item| match (item, key) {
+            (SelectItem::ExprWithAlias { alias, .. }, Expr::Identifier(name)) => alias.value == name.value,
+            _ => false,
+        })
+    };
     keys.iter_mut().map(|key| &mut key.expr).filter(|key| !is_alias(key)).collect()
 }
 
