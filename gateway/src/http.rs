@@ -3,9 +3,18 @@
 mod access;
 mod body;
 mod error;
+mod eventql;
+mod events;
 mod export;
+mod horaedb;
 mod import;
+mod influx;
+mod mapreduce;
 mod openapi;
+mod opentsdb;
+mod otlp;
+mod points;
+mod prometheus;
 mod query_string;
 mod script;
 mod sql;
@@ -24,11 +33,13 @@ use axum::http::header::{CACHE_CONTROL, CONNECTION, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{MethodRouter, get, post};
 use futures::StreamExt;
 use tickwell_model::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::body::gunzip;
+pub(crate) use self::error::coarse_status;
 pub use self::export::ARROW_FAILURE_MARK;
 use crate::Shared;
 use crate::call::{Call, refuse_while_draining};
@@ -38,19 +49,7 @@ use error::Failure;
 
 const PROTOCOL: &str = "http";
 /// Probes carry no credentials, and must be answered during a drain.
-const PROBES: [&str; 2] = ["/health", "/ready"];
-/// The only values that the `route` label takes, beside "other".
-const ROUTES: [&str; 9] = [
-    "/v1/sql",
-    "/v1/script",
-    "/v1/import/{table}",
-    "/v1/streams/{table}",
-    "/health",
-    "/ready",
-    "/metrics",
-    "/openapi.json",
-    "/",
-];
+const PROBES: [&str; 3] = ["/health", "/ready", influx::PING];
 
 /// The authenticated caller, as a request extension.
 #[derive(Clone)]
@@ -64,20 +63,42 @@ pub(crate) struct Peer {
     pub closed: CancellationToken,
 }
 
+/// Paths, and what serves each.
+type Routes = Vec<(&'static str, MethodRouter<Arc<Shared>>)>;
+
+fn routes() -> Routes {
+    let own = vec![
+        ("/v1/sql", post(sql::run)),
+        ("/v1/script", post(script::run)),
+        ("/v1/import/{table}", post(import::run)),
+        ("/v1/streams/{table}", get(stream::follow)),
+        ("/health", get(status::health)),
+        ("/ready", get(status::ready)),
+        ("/metrics", get(status::metrics)),
+        ("/openapi.json", get(openapi::document)),
+        ("/", get(status::page)),
+    ];
+    [
+        own,
+        horaedb::routes(),
+        eventql::routes(),
+        mapreduce::routes(),
+        influx::routes(),
+        opentsdb::routes(),
+        prometheus::routes(),
+        otlp::routes(),
+    ]
+    .concat()
+}
+
 pub(crate) fn router(shared: Arc<Shared>) -> Router {
-    Router::new()
-        .route("/v1/sql", post(sql::run))
-        .route("/v1/script", post(script::run))
-        .route("/v1/import/{table}", post(import::run))
-        .route("/v1/streams/{table}", get(stream::follow))
-        .route("/health", get(status::health))
-        .route("/ready", get(status::ready))
-        .route("/metrics", get(status::metrics))
-        .route("/openapi.json", get(openapi::document))
-        .route("/", get(status::page))
+    let routes = routes();
+    let paths: Arc<[_]> = routes.iter().map(|(path, _)| *path).collect();
+    let router = routes.into_iter().fold(Router::new(), |router, (path, methods)| router.route(path, methods));
+    router
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
-        .layer(middleware::from_fn_with_state(Arc::clone(&shared), oversee))
+        .layer(middleware::from_fn_with_state((Arc::clone(&shared), paths), oversee))
         .with_state(shared)
 }
 
@@ -92,20 +113,27 @@ async fn no_route(uri: Uri) -> Failure {
 
 async fn wrong_method(method: Method, uri: Uri) -> Failure {
     let is_posted = uri.path().starts_with("/v1/") && !uri.path().starts_with("/v1/streams/");
-    let allowed = if is_posted { "POST" } else { "GET" };
+    let allowed = if is_posted || method == Method::GET { "POST" } else { "GET" };
     let error = Error::invalid(format!("{} takes {allowed}, not {method}", shorten(uri.path(), 200)));
     Failure::with_status(StatusCode::METHOD_NOT_ALLOWED, error)
 }
 
-async fn oversee(State(shared): State<Arc<Shared>>, mut request: Request, next: Next) -> Response {
+/// `paths` are the only values that the metrics' `route` label takes, beside "other".
+async fn oversee(
+    State((shared, paths)): State<(Arc<Shared>, Arc<[&'static str]>)>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     let matched = request.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
-    let route = ROUTES.into_iter().find(|route| Some(*route) == matched).unwrap_or("other");
+    let route = paths.iter().copied().find(|route| Some(*route) == matched).unwrap_or("other");
     let mut call = Call::start(&shared, PROTOCOL, route, request.headers());
     let handled = call.run(async {
         admit(&shared, route, &mut request)?;
         Ok(next.run(request).await)
     });
     let mut response = handled.await.unwrap_or_else(|error| Failure::from(error).into_response());
+    eventql::reshape_error(route, &mut response);
+    points::reshape_error(route, &mut response);
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     if shared.stopping.is_cancelled() {
@@ -124,7 +152,9 @@ fn admit(shared: &Shared, route: &str, request: &mut Request) -> Result<()> {
     let authenticator = shared.node.authenticator();
     access::check_host_and_origin(request, authenticator.requires_credentials())?;
     if !PROBES.contains(&route) {
-        let user = authenticator.authenticate(&headers::credentials(request.headers())?)?;
+        let of_route = influx::credentials(route, request, authenticator.requires_credentials());
+        let user =
+            authenticator.authenticate(&of_route.map_or_else(|| headers::credentials(request.headers()), Ok)?)?;
         request.extensions_mut().insert(User(user));
         if route != "/metrics" {
             refuse_while_draining(shared)?;

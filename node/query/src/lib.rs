@@ -29,6 +29,8 @@ pub use api::{
 pub use engine::QueryEngine;
 pub use planning::ROW_IDS_CATALOG;
 pub use postgres::PostgresType;
+pub use statements::{PointsWritten, WritePoints};
+pub use syntax::lexer::{Kind as TokenKind, Lexer, Token};
 pub use syntax::{is_complete, parse_table_name, split_statements};
 pub use system::DATABASES as BUILT_IN_DATABASES;
 pub use topology::{NodeChannel, NodeInfo, NodeLoad, NodeRef, Topology};

@@ -10,6 +10,7 @@ mod layout;
 mod load;
 mod modify;
 mod parameters;
+mod points;
 mod query;
 mod recreate;
 mod show;
@@ -28,6 +29,7 @@ pub(crate) use explain::{Trial, display_plan};
 pub(crate) use layout::{key_position, key_positions};
 pub(crate) use load::Creations;
 pub(crate) use parameters::Parameters;
+pub use points::{PointsWritten, WritePoints};
 pub(crate) use query::conform_columns;
 
 use crate::planning::{Planner, parameter_schema};
@@ -91,7 +93,7 @@ impl Context<'_> {
     /// A stored table, as opposed to one of the node's own.
     fn table(&self, name: &TableName) -> Result<Arc<Table>> {
         system::check_writable(&name.database)?;
-        self.engine.storage.table(name)
+        self.engine.storage.table(&self.engine.meant_table(self.session, name.clone()))
     }
 }
 

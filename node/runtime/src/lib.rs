@@ -3,6 +3,7 @@
 
 mod auth;
 mod config;
+mod jobs;
 mod membership;
 mod memory_limit;
 mod metrics;
@@ -12,12 +13,13 @@ mod script_host;
 mod scripts;
 pub mod telemetry;
 
-pub use auth::{Authenticator, Credentials};
+pub use auth::{Authenticator, Credentials, ScramExchange};
 pub use config::{MemberConfig, NodeConfig};
 pub use metrics::{Metrics, kind_label};
 pub use node::{Node, TableInfo};
 pub use tickwell_cluster as cluster;
+pub use tickwell_mapreduce as mapreduce;
 pub use tickwell_query::{
-    BatchStream, Description, IfExists, Imported, Ingest, Ingested, Output, Reply, Session, is_complete,
-    parse_table_name, split_statements,
+    BatchStream, Description, Dialect, IfExists, Imported, Ingest, Ingested, Lexer, Output, PointsWritten,
+    PostgresType, Reply, Session, Token, TokenKind, WritePoints, is_complete, parse_table_name, split_statements,
 };

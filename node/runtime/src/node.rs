@@ -5,26 +5,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::DataType;
 use tickwell_cluster::{Addresses, Cluster, Tls};
 use tickwell_formats::{ImportOptions, ImportSource};
 use tickwell_model::{MemoryBudget, Result, TableName, TableSchema};
 use tickwell_query::{
-    BUILT_IN_DATABASES, BatchStream, Description, Imported, Ingest, Ingested, Output, QueryConfig, QueryEngine, Reply,
-    Session,
+    BUILT_IN_DATABASES, BatchStream, Description, Imported, Ingest, Ingested, Output, PointsWritten, QueryConfig,
+    QueryEngine, Reply, Session, WritePoints,
 };
 use tickwell_script::{self as script, Interpreter, Task};
 use tickwell_storage::{Engine, EngineConfig, Table};
 
+use crate::jobs::Jobs;
 use crate::membership::Membership;
 use crate::observe::Operation;
 use crate::script_host::ScriptHost;
 use crate::scripts::{self, ScriptSystem};
-use crate::{Authenticator, Metrics, NodeConfig, memory_limit, telemetry};
+use crate::{Authenticator, Metrics, NodeConfig, mapreduce, memory_limit, telemetry};
 
 pub struct Node {
     storage: Arc<Engine>,
     queries: Arc<QueryEngine>,
     scripts: Arc<script::Engine>,
+    jobs: Arc<Jobs>,
     membership: Arc<Membership>,
     tls: Option<Arc<Tls>>,
     authenticator: Arc<Authenticator>,
@@ -60,6 +63,7 @@ impl Node {
         storage_config.disk_cache_bytes = config.disk_cache_bytes;
         storage_config.cluster = membership.storage_config();
         let storage = Engine::open(storage_config).await?;
+        let jobs = Jobs::new(config.job_limits, &storage, query_config.threads, membership.cluster());
         let queries = QueryEngine::new(Arc::clone(&storage), query_config)?;
         let system = ScriptSystem {
             authenticator: Arc::clone(&authenticator),
@@ -69,7 +73,7 @@ impl Node {
         let host = ScriptHost::new();
         let scripts = script::Engine::new(script_config, Arc::new(system), Arc::clone(&host) as _)?;
         let (tls, metrics) = (config.tls, Metrics::new());
-        let node = Arc::new(Self { storage, queries, scripts, membership, tls, authenticator, metrics });
+        let node = Arc::new(Self { storage, queries, scripts, jobs, membership, tls, authenticator, metrics });
         host.attach(&node);
         Ok(node)
     }
@@ -115,6 +119,7 @@ impl Node {
 
     pub fn cancel_all(&self) {
         self.scripts.cancel_all();
+        self.jobs.cancel_all();
         self.queries.cancel_all();
     }
 
@@ -154,6 +159,15 @@ impl Node {
         operation.run(session.submit(task, work)).await
     }
 
+    /// Starts a MapReduce job, which reads and writes as `session` may.
+    pub fn start_job(self: &Arc<Self>, session: Session, request: mapreduce::Request) -> Result<mapreduce::Events> {
+        self.jobs.start(self, session, request)
+    }
+
+    pub(crate) fn queries(&self) -> &QueryEngine {
+        &self.queries
+    }
+
     pub(crate) fn storage(&self) -> &Engine {
         &self.storage
     }
@@ -164,9 +178,14 @@ impl Node {
 
     /// What a statement takes and returns. Runs nothing.
     pub async fn describe(&self, session: &Session, sql: &str) -> Result<Description> {
+        self.describe_for(session, sql, &[]).await
+    }
+
+    /// Likewise, but a query is planned with the `types` of all its parameters, if they are given.
+    pub async fn describe_for(&self, session: &Session, sql: &str, types: &[DataType]) -> Result<Description> {
         let operation = Operation::on_sql("describe", session, sql);
         operation.run(self.serving(session.timeout)).await?;
-        operation.run(self.queries.describe(session, sql)).await
+        operation.run(self.queries.describe_for(session, sql, types)).await
     }
 
     /// Stores all of `batches`, or none if the stream fails or this future is dropped before the commit.
@@ -194,6 +213,17 @@ impl Node {
             operation.run(self.queries.import(session, table, sources, options, idempotency_key, progress)).await?;
         operation.count(imported.rows, &self.metrics.rows_affected(session.protocol));
         Ok(imported)
+    }
+
+    /// Stores points in the session's database, and creates tables and columns as needed.
+    ///
+    /// A row that its table cannot hold is rejected alone. After an error, some of the tables may have their rows.
+    pub async fn write_points(&self, session: &Session, request: WritePoints) -> Result<PointsWritten> {
+        let mut operation = Operation::on_database("write_points", session);
+        operation.run(self.serving(session.timeout)).await?;
+        let written = operation.run(self.queries.write_points(session, request)).await?;
+        operation.count(written.stored, &self.metrics.rows_affected(session.protocol));
+        Ok(written)
     }
 
     pub fn databases(&self) -> Vec<String> {

@@ -28,6 +28,10 @@ impl Operation {
         Self::start(name, Some(session), |span| _ = span.record("db.collection.name", table.to_string()))
     }
 
+    pub(crate) fn on_database(name: &'static str, session: &Session) -> Self {
+        Self::start(name, Some(session), |_| ())
+    }
+
     fn start(name: &'static str, session: Option<&Session>, describe: impl FnOnce(&Span)) -> Self {
         if !telemetry::is_exporting() {
             return Self { span: Span::none(), rows: 0 };

@@ -27,7 +27,7 @@ use bytes::Bytes;
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tickwell_model::{Error, Result, TableName, TableSchema};
+use tickwell_model::{Error, Result};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
@@ -175,17 +175,22 @@ impl Member {
         (table.group - table.home_shard() + shard) % self.peers.slots().max(table.group + 1)
     }
 
-    /// The entry of a new table. It gets the log group with the fewest tables among those that keep its shards from
-    /// wrapping round, so that tables with many shards start in the same slot and can be joined shard by shard.
-    pub fn place_table(&self, id: u64, name: TableName, schema: TableSchema) -> TableEntry {
-        let entry = TableEntry::new(id, name, schema.partitioned_by_default(self.config.default_shards));
+    /// Gives new tables their shards. Each gets the log group with the fewest tables among those that keep its shards
+    /// from wrapping round, so that tables with many shards start in the same slot and can be joined shard by shard.
+    pub fn place_tables(&self, entries: Vec<TableEntry>) -> Vec<TableEntry> {
         let slots = self.peers.slots().max(1);
-        let usable = slots - slots % entry.shards.min(slots);
         let mut tables = vec![0; slots as usize];
         for table in self.directory.tables() {
             tables.get_mut(table.log_group() as usize).into_iter().for_each(|count| *count += 1);
         }
-        TableEntry { log_group: (0..usable).min_by_key(|group| tables[*group as usize]).unwrap_or(0), ..entry }
+        let place = |entry: TableEntry| {
+            let schema = entry.schema.partitioned_by_default(self.config.default_shards);
+            let usable = slots - slots % schema.shards().min(slots);
+            let log_group = (0..usable).min_by_key(|group| tables[*group as usize]).unwrap_or(0);
+            tables[log_group as usize] += 1;
+            TableEntry { log_group, shards: schema.shards(), schema, ..entry }
+        };
+        entries.into_iter().map(place).collect()
     }
 
     /// This node's present tenure of a slot, if it may serve it.

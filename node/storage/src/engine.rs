@@ -6,6 +6,7 @@ mod directory;
 mod recovery;
 mod registry;
 mod scripts;
+mod widen;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -22,6 +23,7 @@ pub use self::ddl::NewTable;
 pub(crate) use self::directory::{Directory, Listing};
 pub(crate) use self::recovery::check_no_tables;
 pub(crate) use self::registry::{Registry, Staging};
+pub use self::widen::Widening;
 use crate::cluster::Member;
 use crate::context::{Context, blocking};
 use crate::group::Group;
@@ -126,7 +128,7 @@ impl Engine {
     pub fn table(&self, name: &TableName) -> Result<Arc<Table>> {
         let listing = self.inner.directory.listing.read();
         let database = listing.database(&name.database)?;
-        listing.namesake(name).cloned().ok_or_else(|| {
+        listing.resolve(name)?.cloned().ok_or_else(|| {
             let hint = names::suggestion(&name.table, listing.databases[database].keys().map(String::as_str));
             Error::not_found(format!("table '{}' not found in database '{database}'{hint}", name.table))
         })

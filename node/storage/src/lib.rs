@@ -40,7 +40,7 @@ pub use batch::time_values;
 pub use cluster::{Admission, Board, Callee, ClusterConfig, Peers, Register};
 pub use config::{EngineConfig, Thresholds};
 pub use context::EngineStats;
-pub use engine::{Engine, NewTable};
+pub use engine::{Engine, NewTable, Widening};
 pub use read::{BlockTest, Reader, Run, SeriesSet, Snapshot};
 pub use store::{Disk, RealDisk, StoreStats};
 pub use table::{Cut, FileInfo, ShardReport, Table, TableStats, Write, WriteReport};

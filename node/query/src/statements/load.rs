@@ -113,7 +113,7 @@ impl Context<'_> {
 pub(crate) struct Creations(parking_lot::Mutex<HashMap<String, Arc<Mutex<()>>>>);
 
 impl Creations {
-    fn of(&self, name: &TableName) -> Arc<Mutex<()>> {
+    pub(super) fn of(&self, name: &TableName) -> Arc<Mutex<()>> {
         let mut locks = self.0.lock();
         locks.retain(|_, lock| Arc::strong_count(lock) > 1);
         Arc::clone(locks.entry(name.to_string().to_lowercase()).or_default())

@@ -1,7 +1,6 @@
 //! Changes to the catalog. Each is one journal entry, decided on the entry before it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tickwell_model::{
     Alteration, DEFAULT_DATABASE, DatabaseOptions, Error, ErrorKind, Result, TableName, TableSchema, TableSpec, names,
@@ -23,7 +22,7 @@ impl<F: Fn(&Listing, &Catalog) -> Result<Vec<Change>> + Send + Sync + 'static> D
 /// A table that can be written but not yet found by name. Unless it is published, dropping this deletes it.
 pub struct NewTable {
     table: Arc<Table>,
-    entry: TableEntry,
+    pub(super) entry: TableEntry,
     engine: Arc<Inner>,
     published: bool,
     runtime: tokio::runtime::Handle,
@@ -107,13 +106,18 @@ impl Engine {
     }
 
     fn new_entry(&self, name: &TableName, spec: TableSpec) -> Result<TableEntry> {
+        let entry = self.unplaced_entry(name, spec)?;
+        Ok(match &self.inner.mode {
+            Mode::Alone(_) => entry,
+            Mode::Cluster(member) => member.place_tables(vec![entry]).remove(0),
+        })
+    }
+
+    pub(super) fn unplaced_entry(&self, name: &TableName, spec: TableSpec) -> Result<TableEntry> {
         let (name, schema) = (self.inner.directory.listing.read().new_name(name)?, TableSchema::new(spec)?);
         // The log may still hold records of tables that were never published, so an id must not come twice.
         let id = (uuid::Uuid::new_v4().as_u64_pair().1 & ((1 << 52) - 1)) | (1 << 52);
-        Ok(match &self.inner.mode {
-            Mode::Alone(_) => TableEntry::new(id, name, schema),
-            Mode::Cluster(member) => member.place_table(id, name, schema),
-        })
+        Ok(TableEntry::new(id, name, schema))
     }
 
     /// A table to fill before anyone can see it, which makes creating and filling it one atomic step.
@@ -158,31 +162,38 @@ impl Engine {
             new.published = true;
             return Ok(table);
         }
+        self.publish_alone(vec![new], move |listing, _| publication(listing, &entry, replace)).await.map(|()| table)
+    }
+
+    /// Those of the `new` tables that the changes leave out are deleted.
+    pub(super) async fn publish_alone(&self, new: Vec<NewTable>, decide: impl Decide) -> Result<()> {
         let inner = Arc::clone(&self.inner);
         blocking(move || {
-            let attempted = AtomicBool::new(false);
-            let decide = |listing: &Listing, _: &Catalog| {
-                publication(listing, &entry, replace).inspect(|_| attempted.store(true, Relaxed))
+            let mut attempted = Vec::new();
+            let decide = |listing: &Listing, catalog: &Catalog| {
+                decide(listing, catalog).inspect(|changes| attempted.extend(changes.iter().filter_map(Change::put_id)))
             };
-            let outcome = inner.change_alone(decide, Some(&table));
-            // An entry whose put failed may be in the store all the same, and then its table must be.
+            let outcome = inner.change_alone(decide, &new);
+            // An entry whose put failed may be in the store all the same, and then its tables must be.
             let refused = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::DiskFull);
-            new.published = attempted.into_inner() && !refused;
-            drop(new);
-            outcome.map(|()| table)
+            new.into_iter().for_each(|mut new| new.published = attempted.contains(&new.entry.id) && !refused);
+            outcome
         })
         .await
+    }
+
+    /// Older rows are given a new column's value block by block, and a whole memtable is one block.
+    pub(super) async fn before_new_columns(&self, table: &Table) -> Result<()> {
+        let most = self.inner.registry.context.thresholds.block_rows as u64;
+        let is_large = table.reports(false).await?.iter().any(|report| report.stats.memtable_rows > most);
+        if is_large { table.flush().await } else { Ok(()) }
     }
 
     /// Makes all of the changes, or none.
     pub async fn alter_table(&self, table: &Table, changes: Vec<Alteration>) -> Result<()> {
         let (id, name) = (table.id(), table.name());
-        // Older rows are given a new column's value block by block, and a whole memtable is one block.
         if changes.iter().any(|change| matches!(change, Alteration::AddColumn(_))) {
-            let most = self.inner.registry.context.thresholds.block_rows as u64;
-            if table.reports(false).await?.iter().any(|report| report.stats.memtable_rows > most) {
-                table.flush().await?;
-            }
+            self.before_new_columns(table).await?;
         }
         self.change(move |_, catalog| {
             let entry = entry(catalog, id, &name)?;
@@ -219,18 +230,18 @@ impl Engine {
     ) -> Result<()> {
         let inner = Arc::clone(&self.inner);
         match &self.inner.mode {
-            Mode::Alone(_) => blocking(move || inner.change_alone(decide, None)).await,
+            Mode::Alone(_) => blocking(move || inner.change_alone(decide, &[])).await,
             Mode::Cluster(member) => member.change_catalog(decide).await,
         }
     }
 }
 
 impl Inner {
-    /// `new` is the table that the changes publish.
+    /// `new` has the tables that the changes publish.
     fn change_alone(
         &self,
         decide: impl FnOnce(&Listing, &Catalog) -> Result<Vec<Change>>,
-        new: Option<&Arc<Table>>,
+        new: &[NewTable],
     ) -> Result<()> {
         let mut catalog = self.directory.journal.lock();
         let changes = decide(&self.directory.listing.read(), catalog.value())?;
@@ -239,7 +250,9 @@ impl Inner {
         }
         let only_drops = changes.iter().all(|change| matches!(change, Change::DropTable(_) | Change::DropDatabase(_)));
         if only_drops { catalog.commit_urgently(&changes) } else { catalog.commit(&changes) }?;
-        let dropped = self.directory.publish(&self.registry.context, &catalog, |_| new.cloned());
+        let open =
+            |entry: &TableEntry| new.iter().find(|new| new.entry.id == entry.id).map(|new| Arc::clone(&new.table));
+        let dropped = self.directory.publish(&self.registry.context, &catalog, open);
         drop(catalog);
         dropped.iter().for_each(|table| table.destroy());
         if let Mode::Alone(group) = &self.mode {
@@ -252,7 +265,7 @@ impl Inner {
 /// The changes that give a table its name.
 fn publication(listing: &Listing, entry: &TableEntry, replace: bool) -> Result<Vec<Change>> {
     let name = listing.new_name(&entry.table_name())?;
-    let mut changes = match listing.namesake(&name) {
+    let mut changes = match listing.resolve(&name)? {
         Some(existing) if replace => vec![Change::DropTable(existing.id())],
         Some(existing) => return Err(exists(&existing.name())),
         None => Vec::new(),

@@ -19,7 +19,7 @@ pub(crate) struct Directory {
     pub version: AtomicU64,
 }
 
-/// No two names here differ only in case.
+/// Only tables that writes have created can differ from others in no more than case.
 #[derive(Default)]
 pub(crate) struct Listing {
     pub databases: BTreeMap<String, BTreeMap<String, Arc<Table>>>,
@@ -85,6 +85,26 @@ impl Listing {
     /// The table with this name, in whatever case.
     pub fn namesake(&self, name: &TableName) -> Option<&Arc<Table>> {
         Some(lookup(lookup(&self.databases, &name.database)?.1, &name.table)?.1)
+    }
+
+    /// The table whose name has this very case.
+    pub fn spelt(&self, name: &TableName) -> Option<&Arc<Table>> {
+        lookup(&self.databases, &name.database)?.1.get(&name.table)
+    }
+
+    /// The table that a name means: the one spelt so, or else its only namesake.
+    pub fn resolve(&self, name: &TableName) -> Result<Option<&Arc<Table>>> {
+        let Some((_, tables)) = lookup(&self.databases, &name.database) else { return Ok(None) };
+        if let Some(table) = tables.get(&name.table) {
+            return Ok(Some(table));
+        }
+        let mut namesakes = tables.iter().filter(|(stored, _)| names::same_ignoring_case(stored, &name.table));
+        match (namesakes.next(), namesakes.next()) {
+            (Some((one, _)), Some((other, _))) => {
+                Err(Error::invalid(format!("the table '{}' could be '{one}' or '{other}'", name.table)))
+            }
+            (only, _) => Ok(only.map(|(_, table)| table)),
+        }
     }
 
     /// A checked name, with its database spelt as it is stored.
