@@ -3,6 +3,7 @@
 //! Passwords and tokens are compared as SHA-256 digests, so the time a comparison takes tells nothing about their
 //! content or length. No type here implements `Debug`.
 
+mod scram;
 mod shared;
 
 use std::collections::HashMap;
@@ -14,6 +15,7 @@ use sha2::{Digest as _, Sha256};
 use subtle::ConstantTimeEq;
 use tickwell_model::{Error, ErrorKind, Result};
 
+pub use scram::ScramExchange;
 use shared::SharedTokens;
 
 const ADMIN: &str = "admin";
@@ -42,6 +44,7 @@ pub struct Authenticator {
     password: Digest,
     tokens: Mutex<HashMap<Digest, Token>>,
     shared: SharedTokens,
+    scram: scram::Verifier,
 }
 
 impl Authenticator {
@@ -55,6 +58,7 @@ impl Authenticator {
             password: digest(password),
             tokens: Mutex::default(),
             shared: SharedTokens::new(password),
+            scram: scram::Verifier::new(password),
         })
     }
 
@@ -82,13 +86,18 @@ impl Authenticator {
             Credentials::None => Ok(ADMIN.to_owned()),
             Credentials::Password { user, password } => {
                 let matches = digest(user).ct_eq(&digest(ADMIN)) & digest(password).ct_eq(&self.password);
-                if matches.into() { Ok(ADMIN.to_owned()) } else { Err(refused("wrong user name or password")) }
+                if matches.into() { Ok(ADMIN.to_owned()) } else { Err(wrong_password()) }
             }
             Credentials::Bearer(token) => self
                 .recall(token)
                 .or_else(|| self.adopt(token))
                 .ok_or_else(|| refused("the bearer token is unknown or has expired; log in again")),
         }
+    }
+
+    /// Answers a client's first SCRAM-SHA-256 message with a challenge.
+    pub fn begin_scram(&self, user: &str, client_first: &[u8]) -> Result<(ScramExchange, String)> {
+        self.scram.begin(user, client_first)
     }
 
     /// A bearer token for a user who was authenticated.
@@ -133,6 +142,10 @@ impl Authenticator {
 
 fn digest(secret: &str) -> Digest {
     Sha256::digest(secret).into()
+}
+
+fn wrong_password() -> Error {
+    refused("wrong user name or password")
 }
 
 fn refused(why: &str) -> Error {
