@@ -85,7 +85,7 @@ fn reads_catalog(engine: &QueryEngine, session: &Session, source: &Source) -> Re
                 "one query cannot read both pg_catalog.{own} and {other}: use information_schema, or two queries"
             ))),
             (None, _, Some(_)) => Ok(false),
-            (None, false, None) => Ok(Compiled::new(&query, source.parameters).is_ok()),
+            (None, false, None) => Ok(Compiled::new(&query, source.parameters).is_ok_and(|it| it.is_plain)),
             _ => Ok(true),
         }
     })
@@ -101,7 +101,7 @@ fn belongs_to_catalog(engine: &QueryEngine, session: &Session, token: Token, is_
             || starts_with(INFORMATION_SCHEMA)
             || starts_with("reg") && PostgresType::named(word).is_some()
             || session::keyword(session, word).is_some()
-            || is_called && eval::is_function(word) && !is_native())
+            || is_called && eval::is_function(word) && !is_native() && !token.is("unnest"))
 }
 
 /// Where a query's tables are.

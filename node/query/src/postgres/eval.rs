@@ -45,6 +45,8 @@ pub(super) struct Compiled {
     slots: usize,
     pub result: SchemaRef,
     pub parameters: SchemaRef,
+    /// Whether its parameters and columns are known to be of types that a [`Value`] holds exactly.
+    pub is_plain: bool,
 }
 
 impl Compiled {
@@ -55,7 +57,13 @@ impl Compiled {
         let parameters: Vec<_> = compiler.parameters.iter().zip(1..).map(parameter).collect();
         let result: Vec<_> = plan.columns.iter().map(|(name, kind)| shown(*kind).field(name)).collect();
         let (result, parameters) = (Arc::new(Schema::new(result)), Arc::new(Schema::new(parameters)));
-        Ok(Self { plan, slots: compiler.slots, result, parameters })
+        let is_held = |kind: PostgresType| {
+            let field = shown(Some(kind)).element().field("");
+            field.data_type().is_integer() || matches!(field.data_type(), DataType::Utf8 | DataType::Boolean)
+        };
+        let is_plain = compiler.parameters.iter().all(|kind| kind.is_some_and(is_held))
+            && plan.columns.iter().all(|(_, kind)| kind.is_none_or(is_held));
+        Ok(Self { plan, slots: compiler.slots, result, parameters, is_plain })
     }
 
     /// `check` fails once the query should stop.
@@ -115,7 +123,7 @@ fn array(values: &[Value], kind: PostgresType) -> Result<ArrayRef> {
         let offsets = OffsetBuffer::from_lengths(all.clone().map(|value| value.items().len()));
         let field = Arc::new(Field::new_list_field(items.data_type().clone(), true));
         Arc::new(ListArray::try_new(field, offsets, items, Some(all.map(|value| !value.is_null()).collect()))?)
-    } else if *kind.field("").data_type() == DataType::Boolean {
+    } else if kind == PostgresType::BOOL {
         Arc::new(all.map(|value| (!value.is_null()).then(|| *value == Value::Bool(true))).collect::<BooleanArray>())
     } else if kind.is_number() {
         Arc::new(all.map(|value| value.int().ok()).collect::<Int64Array>())

@@ -142,7 +142,7 @@ impl<'a> Speller<'a> {
     /// Whether a column's name came last, so that its type is next.
     fn is_declared(&self) -> bool {
         self.clause == Clause::Columns
-            && self.follows(1, &["(", ",", "ADD", "COLUMN", "EXISTS"])
+            && self.follows(1, &["(", "<", ",", "ADD", "COLUMN", "EXISTS"])
             && !self.follows(0, &["(", ",", "ADD", "DROP", "RENAME", "COLUMN", "CONSTRAINT", "="])
     }
 
@@ -163,7 +163,7 @@ impl<'a> Speller<'a> {
             self.replace(name.end(), name.end(), "(6)");
         } else if name.is("FLOAT") && !has_size {
             self.replace(name.start, name.end(), "FLOAT8");
-        } else if name.is_any(&["NAME", "BPCHAR"]) {
+        } else if name.is_any(&["NAME", "BPCHAR"]) && self.is_cast_to() {
             self.replace(name.start, name.end(), "VARCHAR");
         }
         Ok(())
@@ -172,7 +172,9 @@ impl<'a> Speller<'a> {
     fn word(&mut self, word: Token<'a>) -> Result<()> {
         let is_name = self.follows(0, &[".", "AS"]);
         self.clause = match self.clause {
-            _ if word.is("TABLE") && self.follows(0, &["CREATE", "REPLACE", "ALTER"]) => Clause::Columns,
+            _ if word.is("TABLE") && self.follows(0, &["CREATE", "REPLACE", "ALTER"]) && !self.names_engine() => {
+                Clause::Columns
+            }
             _ if word.is("SELECT") => Clause::Other,
             _ if word.is("INSERT") && self.before[0].is_empty() => Clause::Insert,
             Clause::Insert if word.is("VALUES") => Clause::Values,
@@ -198,6 +200,11 @@ impl<'a> Speller<'a> {
             self.replace(word.start, last.end(), &format!(" {} ", literal(&value)));
         }
         Ok(())
+    }
+
+    /// Such a table's types are those of its engine's system.
+    fn names_engine(&self) -> bool {
+        self.rest.clone().zip(self.rest.clone().skip(1)).any(|(word, next)| word.is("ENGINE") && next.is("="))
     }
 
     fn changes_rows(&self) -> bool {

@@ -133,8 +133,8 @@ pub(super) fn check_size(bytes: usize) -> Result<()> {
 
 /// The texts of the values that are not NULL.
 pub(super) fn joined(values: &[Value], separator: &str) -> Result<Value> {
+    check_size(values.iter().map(|value| value.bytes() + separator.len()).sum())?;
     let texts: Vec<_> = values.iter().filter(|value| !value.is_null()).map(Value::to_string).collect();
-    check_size(texts.iter().map(|text| text.len() + separator.len()).sum())?;
     Ok(texts.join(separator).into())
 }
 

@@ -207,7 +207,9 @@ impl Compiler {
             return Ok(Term::constant(None, Vec::new()));
         }
         let (kind, items) = self.unify(items)?;
-        Ok(Term::of(array_of(kind)?, items, |_, items| Ok(items.to_vec().into())))
+        Ok(Term::of(array_of(kind)?, items, |_, items| {
+            check_size(items.iter().map(Value::bytes).sum()).map(|()| items.to_vec().into())
+        }))
     }
 
     /// The one value that a query gives, or else an array of all.
