@@ -225,7 +225,11 @@ def test_openapi_describes_exactly_what_is_served(node):
     response = node.http("GET", "/openapi.json")
     api = response.json()
     posted = {"/v1/sql", "/v1/script", "/v1/import/{table}"}
-    assert set(api["paths"]) == {*posted, "/v1/streams/{table}", "/health", "/ready", "/metrics", "/openapi.json", "/"}
+    assert set(api["paths"]) >= {*posted, "/v1/streams/{table}", "/health", "/ready", "/metrics", "/openapi.json", "/"}
+    assert set(api["paths"]) >= {"/sql", "/api/v1/sql_stream", "/api/v1/tables/create_table", "/api/v1/tables/insert"}
+    for method, path in [(method, path) for path, methods in api["paths"].items() for method in methods]:
+        answer = node.http(method.upper(), path.format(table="t"))
+        assert answer.status != 405 and b'"there is no route /' not in answer.body, path
     assert set(re.findall(r'#/components/schemas/(\w+)"', response.body.decode())) <= set(api["components"]["schemas"])
     for method, path in [*(("post", path) for path in posted), ("get", "/v1/streams/{table}")]:
         described = {p["name"] for p in api["paths"][path][method]["parameters"] if p["in"] == "query"}

@@ -1,13 +1,20 @@
-//! Tickwell's protocols: HTTP, Arrow Flight SQL and DolphinDB's. They translate; the [`Node`] decides and does the work.
+//! Tickwell's protocols: HTTP, Arrow Flight SQL, DolphinDB's and PostgreSQL's. They translate; the [`Node`] decides and
+//! does the work.
 
+mod allowance;
 mod call;
 mod connections;
 mod dolphindb;
 mod feed;
 mod flight;
 mod headers;
+mod horaedb;
 mod http;
+mod otlp;
+mod postgres;
+mod protobuf;
 mod relay;
+mod samples;
 mod settings;
 
 use std::net::SocketAddr;
@@ -27,6 +34,8 @@ pub use http::ARROW_FAILURE_MARK;
 pub use settings::MAX_STATEMENT_BYTES;
 
 const DOLPHINDB_PORT: u16 = 8848;
+/// Beside PostgreSQL's own, so that both can run on one machine.
+const POSTGRES_PORT: u16 = 5433;
 /// How long requests may run on after the order to stop. With a hand-over and the final flush it fits Kubernetes' 30 seconds.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long cancelled requests have to tell their clients, and then to unwind.
@@ -39,6 +48,7 @@ pub struct GatewayConfig {
     pub http_addr: SocketAddr,
     pub flight_addr: SocketAddr,
     pub dolphindb_addr: OptionalPort,
+    pub postgres_addr: OptionalPort,
     /// How long the node serves on after it has ceased to be ready, for a load balancer to notice.
     pub stop_delay: Duration,
     /// How long a subscriber may leave rows unread before it is cut off.
@@ -54,12 +64,27 @@ pub enum OptionalPort {
     At(SocketAddr),
 }
 
+impl OptionalPort {
+    async fn listen(self, default: SocketAddr, system: &str, flag: &str) -> Result<Option<TcpListener>> {
+        let clients = format!("{system} clients");
+        match self {
+            Self::Off => Ok(None),
+            Self::At(address) => connections::listen(address, &clients, flag).await.map(Some),
+            Self::Default => {
+                let listener = connections::listen(default, &clients, flag).await;
+                Ok(listener.inspect_err(|error| tracing::warn!("going on without {system}'s protocol: {error}")).ok())
+            }
+        }
+    }
+}
+
 /// Bound ports. Connections queue until [`Self::serve`] is called.
 pub struct Gateway {
     node: Arc<Node>,
     http: TcpListener,
     flight: TcpListener,
     dolphindb: Option<TcpListener>,
+    postgres: Option<TcpListener>,
     bound: GatewayConfig,
 }
 
@@ -75,10 +100,11 @@ struct Shared {
     drained: CancellationToken,
     /// Cancelled when every connection must close at once.
     closing: CancellationToken,
-    /// What a drain waits for: requests, the bytes of their replies, and HTTP and DolphinDB connections.
+    /// What a drain waits for: requests, the bytes of their replies, and all connections but Flight's.
     work: TaskTracker,
     /// One permit for each MiB of the large Flight messages that are being received.
     large_messages: Semaphore,
+    postgres: postgres::Backends,
 }
 
 impl Shared {
@@ -93,26 +119,27 @@ impl Gateway {
     pub async fn bind(config: GatewayConfig, node: Arc<Node>) -> Result<Self> {
         node.authenticator().check_listen_address(config.http_addr)?;
         node.authenticator().check_listen_address(config.flight_addr)?;
-        if let OptionalPort::At(address) = config.dolphindb_addr {
-            node.authenticator().check_listen_address(address)?;
+        for port in [config.dolphindb_addr, config.postgres_addr] {
+            if let OptionalPort::At(address) = port {
+                node.authenticator().check_listen_address(address)?;
+            }
         }
         let http = connections::listen(config.http_addr, "HTTP", "--http-addr").await?;
         let flight = connections::listen(config.flight_addr, "Flight", "--flight-addr").await?;
         let bound = GatewayConfig { http_addr: http.local_addr()?, flight_addr: flight.local_addr()?, ..config };
-        let listen = |address| connections::listen(address, "DolphinDB clients", "--dolphindb-addr");
-        let dolphindb = match config.dolphindb_addr {
-            OptionalPort::Off => None,
-            OptionalPort::At(address) => Some(listen(address).await?),
-            OptionalPort::Default => {
-                let listener = listen(SocketAddr::new(config.http_addr.ip(), DOLPHINDB_PORT)).await;
-                listener.inspect_err(|error| tracing::warn!("going on without DolphinDB's protocol: {error}")).ok()
-            }
-        };
-        Ok(Self { node, http, flight, dolphindb, bound })
+        let beside_http = |port| SocketAddr::new(config.http_addr.ip(), port);
+        let dolphindb =
+            config.dolphindb_addr.listen(beside_http(DOLPHINDB_PORT), "DolphinDB", "--dolphindb-addr").await?;
+        let postgres = config.postgres_addr.listen(beside_http(POSTGRES_PORT), "PostgreSQL", "--postgres-addr").await?;
+        Ok(Self { node, http, flight, dolphindb, postgres, bound })
     }
 
     pub fn dolphindb_addr(&self) -> Option<SocketAddr> {
         self.dolphindb.as_ref()?.local_addr().ok()
+    }
+
+    pub fn postgres_addr(&self) -> Option<SocketAddr> {
+        self.postgres.as_ref()?.local_addr().ok()
     }
 
     pub fn http_addr(&self) -> SocketAddr {
@@ -142,13 +169,17 @@ impl Gateway {
             closing: CancellationToken::new(),
             work: TaskTracker::new(),
             large_messages: Semaphore::new(flight::LARGE_MESSAGES_MIB),
+            postgres: postgres::Backends::default(),
         });
         let _close_if_dropped = shared.closing.clone().drop_guard();
         let flight_connections = TaskTracker::new();
         tokio::spawn(connections::accept_http(self.http, Arc::clone(&shared)));
         tokio::spawn(connections::accept_flight(self.flight, Arc::clone(&shared), flight_connections.clone()));
         if let Some(listener) = self.dolphindb {
-            tokio::spawn(connections::accept_dolphindb(listener, Arc::clone(&shared)));
+            tokio::spawn(connections::accept_sessions(listener, Arc::clone(&shared), connections::open_dolphindb));
+        }
+        if let Some(listener) = self.postgres {
+            tokio::spawn(connections::accept_sessions(listener, Arc::clone(&shared), connections::open_postgres));
         }
 
         stop.cancelled().await;

@@ -16,9 +16,9 @@ use super::inbox::Inbox;
 use super::reply::{self, Answer, ReplyBody};
 use super::rope::Rope;
 use crate::call::Call;
-use crate::{Shared, headers};
+use crate::{Shared, headers, horaedb};
 
-const METHODS: &[Method] = &[];
+const METHODS: &[Method] = &[horaedb::ROUTE, horaedb::WRITE, horaedb::SQL_QUERY, crate::otlp::EXPORT];
 
 pub(crate) struct Method {
     /// `/package.Service/Method`.

@@ -41,7 +41,7 @@ struct Load {
 ///
 /// If a row is bad, none is stored. The rows of one table are one atomic write.
 #[utoipa::path(post, path = "/api/v1/tables/insert", operation_id = "eventql_insert", tag = "EventQL",
-    params(("Idempotency-Key" = Option<String>, Header, description = "A write that repeats a key is not applied again")),
+    params(("Idempotency-Key" = Option<String>, Header, description = "A repeated write is applied once")),
     request_body = Vec<InsertRow>,
     responses((status = 201, description = "The rows are durable"),
         (status = "default", description = "An error", body = String)))]
@@ -76,6 +76,7 @@ fn failure(error: Error) -> Failure {
 fn read(request: &Received, session: &Session, memory: &mut Allowance) -> Result<BTreeMap<TableName, Load>> {
     let is_list = request.body.trim_start().starts_with('[');
     let rows: Vec<InsertRow> = if is_list { request.json()? } else { vec![request.json()?] };
+    memory.take(size_of_val(&rows[..]))?;
     let mut loads = BTreeMap::new();
     let mut number = 0;
     for run in rows.chunk_by(|a, b| (&a.database, &a.table) == (&b.database, &b.table)) {
