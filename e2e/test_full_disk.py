@@ -1,6 +1,7 @@
 """A full disk refuses writes, keeps serving reads, and recovers. The disk is a small tmpfs in a private namespace."""
 
 import errno
+import json
 import os
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from harness import SqlError, binary, wait_until
+from remote_storage import post, series
 
 INSUFFICIENT_STORAGE = 507
 CREATE = "CREATE TABLE m (host STRING TAG, ts TIMESTAMP NOT NULL, v DOUBLE, TIMESTAMP KEY(ts))"
@@ -105,6 +107,17 @@ def test_writes_are_refused_reads_go_on_and_space_brings_recovery(disk, node):
     ]
 
 
+def test_line_protocol_is_told_to_retry_and_the_retry_creates_its_tables(disk, node):
+    disk.fill()
+    lines = "m,host=b,rack=r v=1 0\nnew v=2 0"
+    response = node.http("POST", "/api/v2/write", lines)
+    assert (response.status, response.json()["code"]) == (INSUFFICIENT_STORAGE, "unavailable")
+    disk.ballast.unlink()
+    assert node.http("POST", "/api/v2/write", lines).status == 204
+    assert count(node.restart()) == 201
+    assert node.sql("SELECT v FROM new") == [{"v": 2}]
+
+
 @pytest.mark.parametrize("handler", ["engine", "append!{engine}", "appendMsg{engine}, handlerNeedMsgId=true"])
 def test_an_engine_keeps_its_results_until_there_is_space(disk, node, handler):
     node.script(f"""
@@ -173,3 +186,19 @@ def test_a_limit_on_file_size_refuses_the_write_instead_of_ending_the_node(make_
     with pytest.raises(SqlError, match="disk is full"):
         insert(node, 10, 2_000_000)
     assert count(node) == 10
+
+
+def test_senders_of_metrics_are_told_to_retry(disk, node):
+    sample = series("up", {}, (1, 1.0))
+    gauge = {"name": "heat", "gauge": {"dataPoints": [{"timeUnixNano": 1, "asInt": 1}]}}
+    export = json.dumps({"resourceMetrics": [{"scopeMetrics": [{"metrics": [gauge]}]}]})
+
+    def statuses():
+        otlp = node.http("POST", "/v1/metrics", export, {"Content-Type": "application/json"})
+        return post(node, "/api/v1/write", sample).status, otlp.status
+
+    disk.fill()
+    write_until_refused(node)
+    assert statuses() == (INSUFFICIENT_STORAGE, 503)
+    disk.ballast.unlink()
+    wait_until(lambda: statuses() == (204, 200))

@@ -74,6 +74,12 @@ def test_only_the_line_that_passes_the_limit_on_columns_is_refused(module_node):
     assert column(module_node, 'SELECT f0 FROM "full" ORDER BY time') == [1, 3]
 
 
+def test_ids_used_as_field_names_are_refused_past_the_limit(module_node):
+    message = refused(module_node, "ids " + ",".join(f"id{n}=1" for n in range(9000)) + "\nids v=1")
+    assert "line 1: the field 'id8192' cannot be added: the table has too many columns" in message
+    assert types(module_node, "ids") == {"time": "TIMESTAMP(9)", "v": "DOUBLE"}
+
+
 def test_names_that_differ_in_case_stay_apart(node):
     write(node, "disk,k=a,K=b v=1,V=2 1\nDISK v=3 1")
     write(node, "Disk v=4 1")

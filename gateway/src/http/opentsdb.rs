@@ -13,7 +13,7 @@ use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tickwell_formats::{PointValue, Points};
-use tickwell_model::{Error, MemoryUse, Result};
+use tickwell_model::{Error, Result};
 use tickwell_runtime::{PointsWritten, WritePoints};
 use utoipa::{OpenApi, ToSchema};
 
@@ -21,6 +21,7 @@ use super::error::Failure;
 use super::query_string::QueryString;
 use super::{Routes, User, body, points};
 use crate::Shared;
+use crate::allowance::Allowance;
 use crate::headers::{self, shorten};
 
 const PUT: &str = "/api/put";
@@ -28,6 +29,8 @@ const PUT_HORAEDB: &str = "/opentsdb/api/put";
 const TIME_COLUMN: &str = "timestamp";
 const VALUE_COLUMN: &str = "value";
 const MAX_BODY_BYTES: usize = 32 << 20;
+/// What a member of an array or an object may take once it is parsed, however short its text.
+const BYTES_FOR_MEMBER: usize = 40;
 /// A time that fits 32 bits is in seconds. A larger one is in milliseconds, and has at most 13 digits.
 const LAST_SECOND: u64 = u32::MAX as u64;
 const LAST_MILLISECOND: u64 = 9_999_999_999_999;
@@ -114,8 +117,8 @@ async fn put(
     let timeout = crate::settings::parse_timeout(timeout.as_deref())?;
     let idempotency_key = headers::idempotency_key(&request.headers)?;
     let text = body::text(body, body::is_gzipped(&request.headers)?, MAX_BODY_BYTES).await?;
-    let mut memory = node.memory().reserve(MemoryUse::Writes);
-    memory.try_grow(text.len())?;
+    let mut allowance = Allowance::for_write(node);
+    allowance.take(text.len() + text.matches(',').count() * BYTES_FOR_MEMBER)?;
     let (parsed, given) = tokio::task::block_in_place(|| split(&text).map(|given| (parse(&given), given)))?;
 
     let mut session = points::session(node, user, url.get("db").or(points::horaedb_schema(&request.headers)?)).await?;

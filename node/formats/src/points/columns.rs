@@ -9,6 +9,9 @@ use arrow::datatypes::{DataType, TimeUnit};
 use hashbrown::{Equivalent, HashMap};
 use tickwell_model::{Error, ErrorKind, Result, names};
 
+/// More than any table has. Unique ids in names would otherwise cost the square of their number.
+const MAX_COLUMNS: usize = 8192;
+
 /// A tag's or a field's value. For NULL, the tag or field is left out.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PointValue<'a> {
@@ -108,12 +111,15 @@ impl Columns {
     #[inline]
     pub(super) fn add_row<T>(&mut self, fill: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.filled = 0;
-        let outcome = fill(self);
-        match outcome {
-            Ok(_) => self.rows += 1,
-            Err(_) => self.order[..self.filled].iter().for_each(|place| self.columns[*place as usize].pop()),
-        }
-        outcome
+        let known = self.columns.len();
+        fill(self).inspect(|_| self.rows += 1).inspect_err(|_| self.take_back(known))
+    }
+
+    /// Removes the open row's values, and the columns beyond those `known` before it.
+    #[cold]
+    fn take_back(&mut self, known: usize) {
+        self.order.drain(..).take(self.filled).for_each(|place| self.columns[place as usize].pop());
+        self.columns.drain(known..).for_each(|column| _ = self.places.remove(&(column.name, column.kind)));
     }
 
     /// The name that came next in the last row.
@@ -150,6 +156,10 @@ impl Columns {
 
     fn add_column(&mut self, name: &str, kind: Kind) -> Result<u32> {
         names::check(self.role, name)?;
+        if self.columns.len() == MAX_COLUMNS {
+            let role = self.role;
+            return Err(Error::invalid(format!("the {role} '{name}' cannot be added: the table has too many columns")));
+        }
         let (place, (words, bytes, owners)) = (self.columns.len() as u32, Default::default());
         self.columns.push(Column { name: name.to_owned(), kind, words, bytes, owners });
         self.places.insert((name.to_owned(), kind), place);
@@ -164,9 +174,8 @@ impl Columns {
         self.columns.iter().map(of_column).sum()
     }
 
-    /// Those that have a value.
     pub(super) fn into_columns(self) -> impl Iterator<Item = Column> {
-        self.columns.into_iter().filter(|column| !column.words.is_empty())
+        self.columns.into_iter()
     }
 }
 

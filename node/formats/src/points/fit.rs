@@ -9,7 +9,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{can_cast_types, cast, filter_record_batch, nullif};
-use arrow::datatypes::{DataType, Float32Type};
+use arrow::datatypes::{DataType, Float64Type};
 use arrow::util::display::array_value_to_string;
 use hashbrown::HashMap;
 use tickwell_model::types::{sql_name, tick_ns};
@@ -126,7 +126,9 @@ fn convert(given: &Given, to: &DataType) -> Result<ArrayRef> {
     let converted = cast(values, to)?;
     let changed = match (from, to) {
         // Few decimal fractions are exact in either, so a FLOAT takes the nearest, as it does from INSERT.
-        (Float64, Float32) => BooleanArray::from_unary(converted.as_primitive::<Float32Type>(), f32::is_infinite),
+        (Float64, Float32) => BooleanArray::from_unary(values.as_primitive::<Float64Type>(), |wide| {
+            wide.is_finite() && (wide as f32).is_infinite()
+        }),
         _ => distinct(values, &cast(&converted, from)?)?,
     };
     Ok(nullif(&converted, &changed)?)

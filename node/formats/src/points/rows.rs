@@ -40,6 +40,11 @@ impl TableRows {
         self.parts[0].times.data_type().clone()
     }
 
+    /// About the most that one step of [`Self::fitted`] takes.
+    pub fn slice_bytes(&self) -> usize {
+        self.parts.iter().map(|part| SLICE_BYTES.min(part.origins.len() * part.row_bytes)).max().unwrap_or(0)
+    }
+
     /// The tags and fields that `schema` lacks, each with the type that it first came with.
     pub fn columns_beyond(&self, schema: &TableSchema) -> Vec<ColumnSpec> {
         let mut known: HashSet<&str> = schema.columns().iter().map(|column| column.name.as_str()).collect();

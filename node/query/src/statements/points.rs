@@ -18,7 +18,7 @@ use super::{Context, MAX_WARNINGS};
 use crate::running::contain;
 use crate::{QueryEngine, Session, system};
 
-/// Writes that wait together share a sync of the log.
+/// Writes that wait together share a sync of the log. Large ones go fewer at a time, as each holds a slice of its rows.
 const TABLES_AT_ONCE: usize = 256;
 /// Those of one catalog entry. They stay if the sender gives up on a request that creates more, so its retry gets on.
 const WIDENED_AT_ONCE: usize = 256;
@@ -93,10 +93,12 @@ impl Context<'_> {
         let database = self.engine.storage.resolve_database(&self.session.database)?;
         let _memory = self.reserve_for_points(request.parts.iter().map(Points::bytes).sum())?;
         let (tables, rejected) = Points::by_table(std::mem::take(&mut request.parts))?;
+        let largest = tables.iter().map(TableRows::slice_bytes).fold(1, usize::max);
+        let at_once = (self.engine.storage.memory().limit() / 16 / largest).clamp(1, TABLES_AT_ONCE);
         let write = async {
             let targets = self.widened_targets(&database, tables, &request).await?;
             let writes = stream::iter(targets).map(|target| self.write_target(target).boxed());
-            let mut writes = writes.buffer_unordered(TABLES_AT_ONCE).boxed();
+            let mut writes = writes.buffer_unordered(at_once).boxed();
             let mut written = PointsWritten { rejected, ..PointsWritten::default() };
             while let Some(of_table) = writes.try_next().await? {
                 written.merge(of_table);
