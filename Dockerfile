@@ -1,6 +1,6 @@
 # One image with the database and its Kubernetes operator.
 # docker build -t tickwell .
-# docker run -e TICKWELL_ADMIN_PASSWORD -p 8440:8440 -p 8815:8815 -p 8848:8848 -v tickwell:/data tickwell
+# docker run -e TICKWELL_ADMIN_PASSWORD -p 8440:8440 -p 8815:8815 -p 8848:8848 -p 5433:5433 -v tickwell:/data tickwell
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
@@ -22,6 +22,6 @@ ENV TICKWELL_DATA_DIR=/data \
     TICKWELL_URL=http://127.0.0.1:8440
 USER 10001
 VOLUME /data
-EXPOSE 8440 8815 8848
+EXPOSE 8440 8815 8848 5433
 ENTRYPOINT ["tickwell"]
 CMD ["serve"]

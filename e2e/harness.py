@@ -1,7 +1,7 @@
 """Drives the built `tickwell` binary the way its users do.
 
 A node listens on loopback ports that the system picks, and the harness reads them from what the node prints. So
-suites can run side by side, and `http_url`, `flight_url` and `dolphindb_addr` change at each start.
+suites can run side by side, and their URLs and addresses change at each start.
 """
 
 import base64
@@ -115,6 +115,7 @@ class Node:
         self.http_url = ""
         self.flight_url = ""
         self.dolphindb_addr = ("", 0)
+        self.postgres_addr = ("", 0)
         self.paused = False
         self.request_seconds: float = REQUEST_SECONDS
         self._process: subprocess.Popen[bytes] | None = None
@@ -145,7 +146,7 @@ class Node:
     def spawn(self) -> Self:
         """Starts the process without waiting for it."""
         # Variables rather than flags, so that a test's own flags win.
-        addresses = {f"TICKWELL_{protocol}_ADDR": "127.0.0.1:0" for protocol in ("HTTP", "FLIGHT", "DOLPHINDB")}
+        addresses = {f"TICKWELL_{name}_ADDR": "127.0.0.1:0" for name in ("HTTP", "FLIGHT", "DOLPHINDB", "POSTGRES")}
         self.paused = False
         self.log_path.parent.mkdir(parents=True, exist_ok=True)
         with self.log_path.open("ab") as log:
@@ -170,9 +171,12 @@ class Node:
         found = re.search(r"^ +HTTP +(https?://\S+)\n +Flight SQL +(grpc\S*://\S+)\n", self.log(), re.MULTILINE)
         if found:
             self.http_url, self.flight_url = found.groups()
-            port = re.search(r"^ +DolphinDB +(\S+):(\d+)\n", self.log(), re.MULTILINE)
-            self.dolphindb_addr = (port[1], int(port[2])) if port else ("", 0)
+            self.dolphindb_addr, self.postgres_addr = map(self._optional_address, ["DolphinDB", "PostgreSQL"])
         return found is not None
+
+    def _optional_address(self, protocol: str) -> tuple[str, int]:
+        found = re.search(rf"^ +{protocol} +(\S+):(\d+)\n", self.log(), re.MULTILINE)
+        return (found[1], int(found[2])) if found else ("", 0)
 
     def _wait_for(self, condition: Callable[[], bool]) -> Self:
         deadline = time.monotonic() + START_SECONDS

@@ -40,7 +40,7 @@ def status(node, headers):
     return node.http("POST", "/v1/sql", "SELECT 1", headers).status
 
 
-@pytest.mark.parametrize("flag", ["--http-addr", "--flight-addr", "--dolphindb-addr"])
+@pytest.mark.parametrize("flag", ["--http-addr", "--flight-addr", "--dolphindb-addr", "--postgres-addr"])
 @pytest.mark.parametrize("address", ["192.0.2.1:0", "[2001:db8::1]:0"])
 def test_without_a_password_only_loopback_is_listened_on(make_node, flag, address):
     # The node has a network of its own, so even a broken guard could not open a port.

@@ -77,6 +77,9 @@ pub struct ServeArgs {
     /// Where to listen for DolphinDB's clients, or off [default: port 8848 on the host of --http-addr, if it is free]
     #[arg(long, env = "TICKWELL_DOLPHINDB_ADDR", value_name = "HOST:PORT", value_parser = parse_optional_port)]
     pub dolphindb_addr: Option<OptionalPort>,
+    /// Where to listen for PostgreSQL's clients, or off [default: port 5433 on the host of --http-addr, if it is free]
+    #[arg(long, env = "TICKWELL_POSTGRES_ADDR", value_name = "HOST:PORT", value_parser = parse_optional_port)]
+    pub postgres_addr: Option<OptionalPort>,
     /// The longest that a statement or a script may run, such as 30s or 5m [default: 0, no limit]
     #[arg(long, env = "TICKWELL_QUERY_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
     pub query_timeout: Option<Duration>,

@@ -61,8 +61,10 @@ impl Server {
             None => self.data_dir.display().to_string(),
         };
         let (version, (http, flight)) = (env!("CARGO_PKG_VERSION"), self.gateway.urls());
-        let dolphindb = self.gateway.dolphindb_addr().map(|at| format!("\n  DolphinDB   {at}")).unwrap_or_default();
-        format!("Tickwell {version} is serving {what}\n  HTTP        {http}\n  Flight SQL  {flight}{dolphindb}")
+        let optional = [("DolphinDB", self.gateway.dolphindb_addr()), ("PostgreSQL", self.gateway.postgres_addr())];
+        let optional: String =
+            optional.iter().filter_map(|(name, at)| at.map(|at| format!("\n  {name:12}{at}"))).collect();
+        format!("Tickwell {version} is serving {what}\n  HTTP        {http}\n  Flight SQL  {flight}{optional}")
     }
 
     /// Answers requests until a signal comes, hands over, lets those under way finish, and closes the node.
@@ -77,6 +79,7 @@ async fn bind_and_join(args: &ServeArgs, node: &Arc<Node>) -> Result<Gateway> {
         http_addr: args.http_addr,
         flight_addr: args.flight_addr,
         dolphindb_addr: args.dolphindb_addr.unwrap_or(OptionalPort::Default),
+        postgres_addr: args.postgres_addr.unwrap_or(OptionalPort::Default),
         stop_delay: args.stop_delay,
         subscriber_timeout: args.subscriber_timeout,
     };

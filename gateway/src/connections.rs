@@ -30,7 +30,7 @@ use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
 use crate::relay::STALL_TIMEOUT;
-use crate::{Shared, dolphindb, flight, http};
+use crate::{Shared, dolphindb, flight, http, postgres};
 use cork::Cork;
 use secure::Opened;
 pub(crate) use secure::{Socket, tls_required};
@@ -154,23 +154,40 @@ pub(crate) async fn linger(mut socket: Box<dyn Socket>, shared: &Shared) {
     shared.draining.run_until_cancelled(timeout(LINGER_TIMEOUT, discard)).await;
 }
 
-pub(crate) async fn accept_dolphindb(listener: TcpListener, shared: Arc<Shared>) {
+/// For a protocol whose connections are sessions. Its port closes when the drain begins.
+pub(crate) async fn accept_sessions<F>(
+    listener: TcpListener,
+    shared: Arc<Shared>,
+    open: fn(TcpStream, Arc<Shared>) -> F,
+) where
+    F: Future<Output = ()> + Send + 'static,
+{
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Some(Some((socket, slot))) = shared.draining.run_until_cancelled(accept(&listener, &slots)).await {
         let shared = Arc::clone(&shared);
         tokio::spawn(async move {
-            shared.closing.run_until_cancelled(open_dolphindb(socket, &shared)).await;
+            shared.closing.run_until_cancelled(open(socket, Arc::clone(&shared))).await;
             drop(slot);
         });
     }
 }
 
-async fn open_dolphindb(socket: TcpStream, shared: &Arc<Shared>) {
+pub(crate) async fn open_dolphindb(socket: TcpStream, shared: Arc<Shared>) {
     // Its clients name no application protocol, so the HTTP port's settings suit them.
     let acceptor = shared.node.tls().map(|tls| tls.http_acceptor());
     let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor, None).await else { return };
     let _awaited = shared.work.token();
-    dolphindb::serve(socket, lacks_tls, shared).await;
+    dolphindb::serve(socket, lacks_tls, &shared).await;
+}
+
+pub(crate) async fn open_postgres(mut socket: TcpStream, shared: Arc<Shared>) {
+    let acceptor = postgres::acceptor(&shared.node);
+    let Ok(Ok(())) = timeout(FIRST_REQUEST_TIMEOUT, postgres::negotiate(&mut socket, acceptor.is_some())).await else {
+        return;
+    };
+    let Some(Opened { socket, lacks_tls }) = secure::open(socket, acceptor, None).await else { return };
+    let _awaited = shared.work.token();
+    postgres::serve(socket, lacks_tls, &shared).await;
 }
 
 pub(crate) async fn accept_flight(listener: TcpListener, shared: Arc<Shared>, connections: TaskTracker) {

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use serde_json::{Map, Value, json};
 use sha2::{Digest, Sha256};
 
-use crate::names::{self, DOLPHINDB_PORT, FLIGHT_PORT, HTTP_PORT, Role};
+use crate::names::{self, DOLPHINDB_PORT, FLIGHT_PORT, HTTP_PORT, POSTGRES_PORT, Role};
 use crate::observed::{Observed, template_annotation};
 use crate::problem::Problem;
 use crate::resource::{ServiceType, Setting, Spec, Store};
@@ -97,13 +97,18 @@ impl Inputs<'_> {
         let mut metadata = self.owned(self.name, None);
         metadata["annotations"] = json!(settings.annotations.unwrap_or_default());
         let port = |name: &str, port: u16| json!({"name": name, "port": port, "targetPort": name, "protocol": "TCP"});
-        // By its number: a node opens it unasked, and naming it in the pods would restart them.
-        let dolphindb =
-            json!({"name": "dolphindb", "port": DOLPHINDB_PORT, "targetPort": DOLPHINDB_PORT, "protocol": "TCP"});
+        // By their numbers: a node opens them unasked, and naming them in the pods would restart those.
+        let optional =
+            |name: &str, port: u16| json!({"name": name, "port": port, "targetPort": port, "protocol": "TCP"});
         let spec = json!({
             "type": settings.kind.unwrap_or(ServiceType::ClusterIP),
             "selector": names::labels(self.name, Some(front)),
-            "ports": [port("http", HTTP_PORT), port("flight", FLIGHT_PORT), dolphindb],
+            "ports": [
+                port("http", HTTP_PORT),
+                port("flight", FLIGHT_PORT),
+                optional("dolphindb", DOLPHINDB_PORT),
+                optional("postgres", POSTGRES_PORT),
+            ],
         });
         json!({"apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": spec})
     }

@@ -9,6 +9,7 @@ pub const CONTAINER: &str = "tickwell";
 pub const HTTP_PORT: u16 = 8440;
 pub const FLIGHT_PORT: u16 = 8815;
 pub const DOLPHINDB_PORT: u16 = 8848;
+pub const POSTGRES_PORT: u16 = 5433;
 /// A label has 63 characters, and a pod's revision label is this name, its role and a hash.
 pub const MAX_NAME_CHARS: usize = 40;
 
