@@ -19,7 +19,7 @@ const MAX_WARNING_CHARS: usize = 400;
 const MAX_IDEMPOTENCY_KEY_BYTES: usize = 200;
 
 /// Go's Flight client leaves out the padding.
-const BASE64: GeneralPurpose = GeneralPurpose::new(
+pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
     &STANDARD,
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
@@ -31,6 +31,15 @@ pub(crate) fn credentials(headers: &HeaderMap) -> Result<Credentials> {
         let (scheme, value) = header.to_str().ok()?.split_once(' ')?;
         if scheme.eq_ignore_ascii_case("bearer") {
             return Some(Credentials::Bearer(value.trim().to_owned()));
+        }
+        if scheme.eq_ignore_ascii_case("token") {
+            // InfluxDB's and EventQL's. Our own tokens have no colon.
+            return Some(match value.trim().split_once(':') {
+                Some((user, password)) => {
+                    Credentials::Password { user: user.to_owned(), password: password.to_owned() }
+                }
+                None => Credentials::Bearer(value.trim().to_owned()),
+            });
         }
         let pair = scheme.eq_ignore_ascii_case("basic").then(|| BASE64.decode(value.trim()).ok())??;
         let (user, password) = str::from_utf8(&pair).ok()?.split_once(':')?;

@@ -13,7 +13,7 @@ mod mapreduce;
 mod openapi;
 mod opentsdb;
 mod otlp;
-mod points;
+pub(crate) mod points;
 mod prometheus;
 mod query_string;
 mod script;
@@ -127,12 +127,16 @@ async fn oversee(
     let matched = request.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
     let route = paths.iter().copied().find(|route| Some(*route) == matched).unwrap_or("other");
     let mut call = Call::start(&shared, PROTOCOL, route, request.headers());
+    let otlp = (route == otlp::PATH).then(|| otlp::encoding(request.headers()));
     let handled = call.run(async {
         admit(&shared, route, &mut request)?;
         Ok(next.run(request).await)
     });
     let mut response = handled.await.unwrap_or_else(|error| Failure::from(error).into_response());
     eventql::reshape_error(route, &mut response);
+    if let Some(encoding) = otlp {
+        otlp::reshape_error(encoding, &mut response);
+    }
     points::reshape_error(route, &mut response);
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));

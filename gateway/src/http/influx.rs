@@ -176,7 +176,7 @@ impl Destination {
 }
 
 /// Each retention policy is a database, since in one the points of two policies would overwrite each other.
-fn database(name: Option<&str>, policy: Option<&str>) -> Option<String> {
+pub(super) fn database(name: Option<&str>, policy: Option<&str>) -> Option<String> {
     let name = name.filter(|name| !name.is_empty());
     match policy {
         None | Some("" | DEFAULT_POLICY) => name.map(str::to_owned),
@@ -219,7 +219,8 @@ async fn ping() -> impl IntoResponse {
 
 /// The credentials of a request to one of these routes, unless they are those of its `Authorization` header.
 pub(super) fn credentials(route: &str, request: &Request, has_password: bool) -> Option<Credentials> {
-    if ![WRITE_V1, WRITE_V2, WRITE_HORAEDB, QUERY].contains(&route) {
+    if ![WRITE_V1, WRITE_V2, WRITE_HORAEDB, QUERY].contains(&route) && !super::prometheus::INFLUX_PATHS.contains(&route)
+    {
         return None;
     }
     if !has_password {

@@ -11,7 +11,7 @@ use crate::headers;
 use crate::settings::Settings;
 
 /// A missing database is created: to be told that there is none makes most senders throw their points away.
-pub(super) async fn session(node: &Node, user: String, database: Option<&str>) -> Result<Session> {
+pub(crate) async fn session(node: &Node, user: String, database: Option<&str>) -> Result<Session> {
     let mut session = Settings::default().session(node, user, PROTOCOL).await?;
     let Some(database) = database.filter(|name| !name.is_empty()) else { return Ok(session) };
     if node.resolve_database(database).is_err_and(|error| error.kind() == ErrorKind::NotFound) {
