@@ -113,6 +113,13 @@ impl Catalog {
         self.relations.get(&oid)
     }
 
+    /// The order of oids is by chance, and tools list some things as they come.
+    fn by_name(&self) -> impl Iterator<Item = &Relation> {
+        let mut relations: Vec<_> = self.relations.values().collect();
+        relations.sort_by_key(|&relation| (&relation.schema, &relation.name));
+        relations.into_iter()
+    }
+
     /// `None` unless every table's size is known.
     pub fn total_size(&self) -> Option<i64> {
         self.relations.values().filter(|of| of.stored().is_some()).map(|table| table.bytes).sum()

@@ -6,12 +6,13 @@ use tickwell_model::{Error, Result, names};
 use crate::syntax::lexer::{Kind, Lexer};
 
 /// Words that a tool must quote when it writes them as names.
-const RESERVED: &str = "all and any array as asc between both by case cast check collate column constraint create \
-    cross current_catalog current_date current_schema current_time current_timestamp current_user default desc distinct \
-    do else end except exists extract false fetch for foreign from full grant group having ilike in inner intersect \
-    interval into is join lateral leading left like limit natural not null offset on only or order outer position \
-    primary qualify references returning right select session_user some table then time timestamp to top trailing true \
-    union unique user using values when where window with";
+pub(super) const RESERVED: &str = "\
+    all and any array as asc between both by case cast check collate column constraint create cross current_catalog \
+    current_date current_schema current_time current_timestamp current_user default desc distinct do else end except \
+    exists extract false fetch for foreign from full grant group having ilike in inner intersect interval into is \
+    join lateral leading left like limit natural not null offset on only or order outer position primary qualify \
+    references returning right select session_user some table then time timestamp to top trailing true union unique \
+    user using values when where window with";
 
 pub(super) fn folded(name: &Ident) -> String {
     if name.quote_style.is_some() { name.value.clone() } else { name.value.to_ascii_lowercase() }

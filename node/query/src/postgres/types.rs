@@ -20,12 +20,10 @@ pub(super) struct Base {
 }
 
 macro_rules! types {
-    ($($constant:ident $oid:literal $array_oid:literal $name:literal $sql_name:literal $bytes:literal $category:literal;)*) => {
+    ($($constant:ident $oid:tt $list:tt $name:tt $sql:tt $bytes:literal $of:tt;)*) => {
         impl PostgresType {
             $(pub(super) const $constant: Self = Self {
-                base: &Base {
-                    oid: $oid, array_oid: $array_oid, name: $name, sql_name: $sql_name, bytes: $bytes, category: $category
-                },
+                base: &Base { oid: $oid, array_oid: $list, name: $name, sql_name: $sql, bytes: $bytes, category: $of },
                 is_array: false,
             };)*
             const SCALARS: &[Self] = &[$(Self::$constant),*];

@@ -25,7 +25,9 @@ pub(super) enum Value {
 }
 
 macro_rules! row {
-    ($($value:expr),* $(,)?) => { $crate::postgres::value::Row::from([$($crate::postgres::value::Value::from($value)),*]) };
+    ($($value:expr),* $(,)?) => {
+        $crate::postgres::value::Row::from([$($crate::postgres::value::Value::from($value)),*])
+    };
 }
 pub(super) use row;
 

@@ -7,6 +7,7 @@ use tickwell_model::types::tick_ns;
 use super::tables::{PG_CLASS_OID, PG_PROC_OID};
 use super::{Catalog, FIRST_FUNCTION_OID, Relation, key};
 use crate::postgres::PostgresType;
+use crate::postgres::names::RESERVED;
 use crate::postgres::value::{Row, Value, row};
 use crate::system::{self, CATALOG};
 
@@ -27,6 +28,10 @@ pub(super) fn users(catalog: &Catalog) -> Vec<Row> {
 
 pub(super) fn settings(catalog: &Catalog) -> Vec<Row> {
     catalog.session.settings.iter().map(|(name, value)| row![&**name, &**value]).collect()
+}
+
+pub(super) fn keywords(_: &Catalog) -> Vec<Row> {
+    RESERVED.split(' ').map(|word| row![word]).collect()
 }
 
 pub(super) fn namespaces(catalog: &Catalog) -> Vec<Row> {
@@ -50,7 +55,7 @@ pub(super) fn classes(catalog: &Catalog) -> Vec<Row> {
         });
         row![of.oid, &*of.name, of.schema_oid, method, has_index(of), kind, columns as i64, options]
     };
-    catalog.relations.values().map(row).collect()
+    catalog.by_name().map(row).collect()
 }
 
 fn has_index(table: &Relation) -> bool {
@@ -58,12 +63,12 @@ fn has_index(table: &Relation) -> bool {
 }
 
 pub(super) fn stored_tables(catalog: &Catalog) -> Vec<Row> {
-    let stored = catalog.relations.values().filter(|of| of.stored().is_some());
+    let stored = catalog.by_name().filter(|of| of.stored().is_some());
     stored.map(|of| row![&*of.schema, &*of.name, &*catalog.session.user, has_index(of)]).collect()
 }
 
 pub(super) fn views(catalog: &Catalog) -> Vec<Row> {
-    let views = catalog.relations.values().filter(|of| of.stored().or(of.indexed()).is_none());
+    let views = catalog.by_name().filter(|of| of.stored().or(of.indexed()).is_none());
     views.map(|of| row![&*of.schema, &*of.name, &*catalog.session.user]).collect()
 }
 
@@ -72,13 +77,13 @@ pub(super) fn tables(catalog: &Catalog) -> Vec<Row> {
         let (kind, writable) = if of.stored().is_some() { ("BASE TABLE", "YES") } else { ("VIEW", "NO") };
         row![CATALOG, &*of.schema, &*of.name, kind, writable, of.comment()]
     };
-    catalog.relations.values().filter(|of| of.indexed().is_none()).map(row).collect()
+    catalog.by_name().filter(|of| of.indexed().is_none()).map(row).collect()
 }
 
 /// `row` is also given the column's number.
 fn for_columns(catalog: &Catalog, row: fn(&Relation, i64, &ColumnSpec) -> Option<Row>) -> Vec<Row> {
     let rows = |of| (1..).zip(Relation::columns(of)).filter_map(move |(number, column)| row(of, number, &column));
-    catalog.relations.values().flat_map(rows).collect()
+    catalog.by_name().flat_map(rows).collect()
 }
 
 pub(super) fn attributes(catalog: &Catalog) -> Vec<Row> {
@@ -142,7 +147,7 @@ fn precision(kind: PostgresType, data_type: &DataType) -> (Option<i64>, Option<i
 pub(super) fn descriptions(catalog: &Catalog) -> Vec<Row> {
     let mut rows =
         for_columns(catalog, |of, number, column| Some(row![of.oid, PG_CLASS_OID, number, column.comment.as_deref()?]));
-    rows.extend(catalog.relations.values().filter_map(|of| Some(row![of.oid, PG_CLASS_OID, 0i64, of.comment()?])));
+    rows.extend(catalog.by_name().filter_map(|of| Some(row![of.oid, PG_CLASS_OID, 0i64, of.comment()?])));
     let described = catalog.functions().iter().filter(|function| function.description.is_some());
     rows.extend(described.map(|function| row![function.oid, PG_PROC_OID, 0i64, function.description.as_deref()]));
     rows
@@ -150,7 +155,7 @@ pub(super) fn descriptions(catalog: &Catalog) -> Vec<Row> {
 
 /// Each index, with its table and the numbers of its columns there.
 fn keys(catalog: &Catalog) -> impl Iterator<Item = (&Relation, &Relation, Row)> {
-    catalog.relations.values().filter_map(|index| {
+    catalog.by_name().filter_map(|index| {
         let numbers = key(index.indexed()?).map(|(number, _)| Value::Int(number)).collect();
         Some((index, catalog.relation(index.oid - 1)?, numbers))
     })

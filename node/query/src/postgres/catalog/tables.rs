@@ -97,13 +97,14 @@ pub(super) static ALL: &[CatalogTable] = &[
         oid=0: contypid conparentid confrelid int2=0: coninhcount char: confupdtype confdeltype confmatchtype
         _int2: confkey text: conbin"),
     table(1247, "pg_type", rows::types,
-        "oid: oid name: typname int2: typlen char: typtype typcategory oid: typelem typarray regproc: typinput typreceive
+        "oid: oid name: typname int2: typlen char: typtype typcategory oid: typelem typarray
+        regproc: typinput typreceive
         | oid=11: typnamespace oid=10: typowner char=,: typdelim bool=t: typisdefined bool=f: typnotnull
         oid=0: typrelid typbasetype typcollation int4=-1: typtypmod int4=0: typndims text: typdefault _text: typacl"),
     table(PG_PROC_OID, "pg_proc", rows::functions,
         "oid: oid name: proname char: prokind bool: proretset text: prosrc
         | oid=11: pronamespace oid=10: proowner oid=12: prolang bool=f: prosecdef proleakproof
-        char: provolatile proparallel oid: prorettype oidvector: proargtypes _text: proargnames proacl"),
+        char: provolatile proparallel int2: pronargs oid: prorettype oidvector: proargtypes _text: proargnames proacl"),
     table(2612, "pg_language", rows::one, "| oid=12: oid name=internal: lanname"),
     table(2601, "pg_am", rows::one, "| oid=403: oid name=btree: amname char=i: amtype"),
     table(1213, "pg_tablespace", rows::one,
@@ -118,12 +119,15 @@ pub(super) static ALL: &[CatalogTable] = &[
         _text: rolconfig"),
     table(12_001, "pg_user", rows::users, "name: usename | oid=10: usesysid bool=t: usecreatedb usesuper"),
     table(12_002, "pg_settings", rows::settings,
-        "text: name setting | text=string: vartype text=session: source text: unit category short_desc context boot_val"),
+        "text: name setting | text=string: vartype text=session: source
+        text: unit category short_desc context boot_val"),
     table(12_003, "pg_tables", rows::stored_tables,
-        "name: schemaname tablename tableowner bool: hasindexes | name: tablespace bool=f: hasrules hastriggers rowsecurity"),
+        "name: schemaname tablename tableowner bool: hasindexes | name: tablespace
+        bool=f: hasrules hastriggers rowsecurity"),
     table(12_004, "pg_indexes", rows::index_definitions,
         "name: schemaname tablename indexname text: indexdef | name: tablespace"),
     table(12_005, "pg_views", rows::views, "name: schemaname viewname viewowner | text: definition"),
+    table(12_008, "pg_get_keywords", rows::keywords, "text: word | char=R: catcode"),
     table(12_100, "schemata", rows::schemata, "name: catalog_name schema_name schema_owner"),
     table(12_101, "tables", rows::tables,
         "name: table_catalog table_schema table_name varchar: table_type is_insertable_into text: table_comment"),
@@ -142,21 +146,27 @@ pub(super) static ALL: &[CatalogTable] = &[
     empty(12_006, "pg_matviews", "name: schemaname matviewname matviewowner text: definition"),
     empty(12_007, "pg_available_extensions", "name: name text: default_version comment"),
     empty(1261, "pg_auth_members", "oid: oid roleid member grantor bool: admin_option inherit_option set_option"),
+    empty(2964, "pg_db_role_setting", "oid: setdatabase setrole _text: setconfig"),
+    empty(6243, "pg_parameter_acl", "oid: oid text: parname _text: paracl"),
     empty(3456, "pg_collation", "oid: oid name: collname oid: collnamespace"),
-    empty(2608, "pg_depend", "oid: classid objid int4: objsubid oid: refclassid refobjid int4: refobjsubid char: deptype"),
+    empty(2608, "pg_depend",
+        "oid: classid objid int4: objsubid oid: refclassid refobjid int4: refobjsubid char: deptype"),
     empty(3501, "pg_enum", "oid: oid enumtypid float4: enumsortorder name: enumlabel"),
     empty(3079, "pg_extension", "oid: oid name: extname oid: extowner extnamespace text: extversion"),
     empty(2611, "pg_inherits", "oid: inhrelid inhparent int4: inhseqno bool: inhdetachpending"),
     empty(2616, "pg_opclass", "oid: oid opcmethod name: opcname oid: opcnamespace bool: opcdefault"),
     empty(3256, "pg_policy",
-        "oid: oid name: polname oid: polrelid char: polcmd bool: polpermissive _oid: polroles text: polqual polwithcheck"),
+        "oid: oid name: polname oid: polrelid char: polcmd bool: polpermissive _oid: polroles
+        text: polqual polwithcheck"),
     empty(6104, "pg_publication", "oid: oid name: pubname bool: puballtables"),
     empty(6237, "pg_publication_namespace", "oid: oid pnpubid pnnspid"),
     empty(6106, "pg_publication_rel", "oid: oid prpubid prrelid text: prqual int2vector: prattrs"),
     empty(3541, "pg_range", "oid: rngtypid rngsubtype rngmultitypid"),
     empty(2618, "pg_rewrite", "oid: oid name: rulename oid: ev_class char: ev_type ev_enabled"),
-    empty(2224, "pg_sequence", "oid: seqrelid seqtypid int8: seqstart seqincrement seqmax seqmin seqcache bool: seqcycle"),
+    empty(2224, "pg_sequence",
+        "oid: seqrelid seqtypid int8: seqstart seqincrement seqmax seqmin seqcache bool: seqcycle"),
     empty(2396, "pg_shdescription", "oid: objoid classoid text: description"),
-    empty(3381, "pg_statistic_ext", "oid: oid stxrelid name: stxname oid: stxnamespace int4: stxstattarget _char: stxkind"),
+    empty(3381, "pg_statistic_ext",
+        "oid: oid stxrelid name: stxname oid: stxnamespace int4: stxstattarget _char: stxkind"),
     empty(2620, "pg_trigger", "oid: oid tgrelid name: tgname char: tgenabled bool: tgisinternal"),
 ];

@@ -5,7 +5,6 @@ use datafusion::sql::sqlparser::ast::{
 };
 use tickwell_model::{Error, Result};
 
-use super::Run;
 use super::operators::{negated_if, pattern_match};
 use super::scope::{Compiler, Term};
 use crate::planning::parameter_position;
@@ -98,8 +97,7 @@ impl Compiler {
             }
             Expr::Between { expr, negated, low, high } => {
                 let terms = self.expressions([&**low, &**expr, &**high])?;
-                let ascend = |_: &Run, values: &[Value]| Ok(values.is_sorted().into());
-                (*negated, Term::strict(T::BOOL, self.unify(terms)?.1, ascend))
+                (*negated, Term::of(T::BOOL, self.unify(terms)?.1, |_, values| Ok(ascend(values))))
             }
             Expr::Like { negated, any: false, expr, pattern, escape_char }
             | Expr::ILike { negated, any: false, expr, pattern, escape_char } => {
@@ -231,6 +229,12 @@ impl Compiler {
         term.reads = plan.reads;
         Ok(term)
     }
+}
+
+/// NULL if only a NULL stands in the way of knowing.
+fn ascend(values: &[Value]) -> Value {
+    let descends = values.windows(2).any(|pair| !pair.contains(&Value::Null) && pair[0] > pair[1]);
+    (descends || !values.contains(&Value::Null)).then_some(!descends).into()
 }
 
 fn is(term: Term, wanted: Value) -> Term {

@@ -67,10 +67,14 @@ static ALL: &[Function] = &[
         same if same == a[1].text()? => Ok(same.into()),
         _ => Err(Error::unsupported("set_config cannot change a setting: use SET")),
     }),
-    function("pg_backend_pid", "", "int4", |of, _| Value::from(session::setting(&of.session, "backend_pid")?).converted(PostgresType::INT4)),
+    function("pg_backend_pid", "", "int4", |of, _| {
+        Value::from(session::setting(&of.session, "backend_pid")?).converted(PostgresType::INT4)
+    }),
     // No lock can be taken, so a pool's release of all has nothing to do.
     function("pg_advisory_unlock_all", "", "text", |_, _| Ok("".into())),
-    function("pg_get_userbyid", "oid", "name", |of, a| Ok((a[0].int()? == OWNER_OID).then_some(&*of.session.user).into())),
+    function("pg_get_userbyid", "oid", "name", |of, a| {
+        Ok((a[0].int()? == OWNER_OID).then_some(&*of.session.user).into())
+    }),
     function("pg_encoding_to_char", "int4", "name", |_, a| Ok(if a[0].int()? == 6 { "UTF8" } else { "" }.into())),
     // Every user may do everything, and all types and functions are in pg_catalog.
     function("has_database_privilege has_schema_privilege has_table_privilege has_column_privilege \
@@ -80,13 +84,17 @@ static ALL: &[Function] = &[
     // Objects.
     function("to_regclass", "text", "regclass", |of, a| Ok(of.oid_of(PostgresType::REGCLASS, a[0].text()?)?.into())),
     function("to_regtype", "text", "regtype", |of, a| Ok(of.oid_of(PostgresType::REGTYPE, a[0].text()?)?.into())),
-    function("pg_table_is_visible", "oid", "bool", |of, a| Ok(of.relation(a[0].int()?).map(|it| of.is_visible(it)).into())),
+    function("pg_table_is_visible", "oid", "bool", |of, a| {
+        Ok(of.relation(a[0].int()?).map(|it| of.is_visible(it)).into())
+    }),
     function("format_type", "oid int4?", "text", |_, a| {
         let known = u32::try_from(a[0].int()?).ok().and_then(PostgresType::with_oid);
         Ok(known.map_or_else(|| "-".to_owned(), |kind| kind.format(a[1].int().unwrap_or(-1))).into())
     }),
     function("pg_get_expr", "text oid bool?", "text", |_, a| Ok(a[0].clone())),
-    function("pg_get_indexdef", "oid int4? bool?", "text", |of, a| Ok(of.index_definition(a[0].int()?, a[1].int().unwrap_or(0)).into())),
+    function("pg_get_indexdef", "oid int4? bool?", "text", |of, a| {
+        Ok(of.index_definition(a[0].int()?, a[1].int().unwrap_or(0)).into())
+    }),
     function("pg_get_constraintdef", "oid bool?", "text", |of, a| Ok(of.constraint_definition(a[0].int()?).into())),
     function("pg_get_function_arguments pg_get_function_identity_arguments", "oid", "text",
         |of, a| Ok(of.function(a[0].int()?).and_then(|it| it.arguments.as_deref()).into())),
@@ -101,27 +109,35 @@ static ALL: &[Function] = &[
     }),
     function("pg_table_size pg_relation_size pg_total_relation_size", "regclass", "int8",
         |of, a| Ok(of.relation(a[0].int()?).and_then(|it| it.bytes).into())),
-    function("pg_database_size", "...", "int8", |of, _| Ok(of.total_size().into())),
+    function("pg_database_size pg_tablespace_size", "...", "int8", |of, _| Ok(of.total_size().into())),
     function("pg_size_pretty", "int8", "text", |_, a| Ok(pretty_size(a[0].int()?).into())),
     // Tickwell has none of what these tell of.
     function("pg_get_viewdef pg_get_ruledef pg_get_triggerdef pg_get_partkeydef pg_get_serial_sequence \
-        pg_get_statisticsobjdef_columns pg_get_function_result pg_tablespace_location shobj_description",
+        pg_get_statisticsobjdef_columns pg_get_function_result pg_get_function_sqlbody \
+        pg_tablespace_location shobj_description",
         "...", "text", |_, _| Ok(Value::Null)),
-    function("pg_relation_is_publishable pg_is_in_recovery pg_is_other_temp_schema", "...", "bool", |_, _| Ok(false.into())),
+    function("pg_relation_is_publishable pg_is_in_recovery pg_is_other_temp_schema", "...", "bool", |_, _| {
+        Ok(false.into())
+    }),
     function("pg_my_temp_schema", "", "oid", |_, _| Ok(0i64.into())),
     function("pg_partition_ancestors", "regclass", "rows of regclass", |_, _| Ok(Vec::new().into())),
 
     // Text.
     function("quote_ident", "text", "text", |_, a| Ok(quote_ident(a[0].text()?).into())),
     function("quote_literal", "text", "text", |_, a| Ok(literal(a[0].text()?).into())),
-    function("parse_ident", "text", "text[]", |_, a| Ok(Value::Array(parse_ident(a[0].text()?)?.into_iter().map(Value::from).collect()))),
+    function("parse_ident", "text", "text[]", |_, a| {
+        Ok(Value::Array(parse_ident(a[0].text()?)?.into_iter().map(Value::from).collect()))
+    }),
     function("lower", "text", "text", |_, a| Ok(a[0].text()?.to_lowercase().into())),
     function("upper", "text", "text", |_, a| Ok(a[0].text()?.to_uppercase().into())),
     function("length char_length", "text", "int4", |_, a| Ok((a[0].text()?.chars().count() as i64).into())),
     function("btrim", "text text?", "text", |_, a| Ok(a[0].text()?.trim_matches(|c| is_trimmed(c, &a[1])).into())),
-    function("ltrim", "text text?", "text", |_, a| Ok(a[0].text()?.trim_start_matches(|c| is_trimmed(c, &a[1])).into())),
+    function("ltrim", "text text?", "text", |_, a| {
+        Ok(a[0].text()?.trim_start_matches(|c| is_trimmed(c, &a[1])).into())
+    }),
     function("rtrim", "text text?", "text", |_, a| Ok(a[0].text()?.trim_end_matches(|c| is_trimmed(c, &a[1])).into())),
     function("concat", "...", "text", |_, a| joined(a, "")),
+    function("concat_ws", "text ...", "text", |_, a| joined(&a[1..], a[0].text()?)),
     function("replace", "text text text", "text", |_, a| joined(&split(a[0].text()?, a[1].text()?)?, a[2].text()?)),
     function("strpos", "text text", "int4", |_, a| {
         let text = a[0].text()?;
@@ -142,18 +158,23 @@ static ALL: &[Function] = &[
     function("string_to_array", "text text", "text[]", |_, a| Ok(split(a[0].text()?, a[1].text()?)?.into())),
     function("array_to_string", "array text", "text", |_, a| joined(a[0].items(), a[1].text()?)),
     function("cardinality", "array", "int4", |_, a| Ok((a[0].items().len() as i64).into())),
-    function("array_length", "array int4", "int4", |_, a| Ok(subscripts(a).last().map(|_| a[0].items().len() as i64).into())),
+    function("array_length", "array int4", "int4", |_, a| {
+        Ok(subscripts(a).last().map(|_| a[0].items().len() as i64).into())
+    }),
     function("array_lower", "array int4", "int4", |_, a| Ok(subscripts(a).next().into())),
     function("array_upper", "array int4", "int4", |_, a| Ok(subscripts(a).last().into())),
     function("unnest", "array", "rows of item", |_, a| Ok(a[0].clone())),
-    function("generate_subscripts", "array int4", "rows of int4", |_, a| Ok(Value::Array(subscripts(a).map(Value::Int).collect()))),
+    function("generate_subscripts", "array int4", "rows of int4", |_, a| {
+        Ok(Value::Array(subscripts(a).map(Value::Int).collect()))
+    }),
     function("generate_series", "int4 int4", "rows of int4", |_, a| {
         let numbers = a[0].int()?..=a[1].int()?;
         check_size(numbers.size_hint().0.saturating_mul(size_of::<Value>()))?;
         Ok(Value::Array(numbers.map(Value::Int).collect()))
     }),
-    function("_pg_expandarray", "int2[]", "rows of record",
-        |_, a| Ok(Value::Array(a[0].items().iter().zip(1i64..).map(|(x, n)| Value::Array(row![x.clone(), n])).collect()))),
+    function("_pg_expandarray", "int2[]", "rows of record", |_, a| {
+        Ok(Value::Array(a[0].items().iter().zip(1i64..).map(|(x, n)| Value::Array(row![x.clone(), n])).collect()))
+    }),
 ];
 
 fn is_trimmed(c: char, characters: &Value) -> bool {
