@@ -78,6 +78,17 @@ def test_scripts_read_series_ids_as_text_and_change_the_rows(node):
     assert_ids_follow_tags(node, 3)
 
 
+def test_scripts_append_rows_without_series_ids(node):
+    node.sql(f"{PUMPS} {FOREVER}")
+    node.script(
+        """t = loadTable("dfs://public", `pumps)
+        t.append!(table([timestamp(1)] as ts, ["a"] as site, [1.0] as rpm, [1] as unit))
+        tableInsert(t, table([timestamp(1)] as ts, ["b"] as site, [1.0] as rpm, [2] as unit))
+        insert into t values (timestamp(1), "c", 1.0, 3)"""
+    )
+    assert_ids_follow_tags(node, 3)
+
+
 def test_a_wrong_series_id_is_never_stored(node):
     node.sql(f"{PUMPS} {FOREVER}")
     assert "1 given tsid was replaced" in warnings(node, "INSERT INTO pumps VALUES (5, 1, 'a', 1, 1)")

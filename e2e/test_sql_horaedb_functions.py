@@ -148,3 +148,21 @@ def test_wrong_calls_are_explained(filled):
     }.items():
         assert cause in refusal(filled, f"SELECT {call} FROM t"), call
     assert column(filled, "SELECT count(*) FROM t WHERE in_list(k, 'k1', 'k2')") == [286]
+
+
+def test_array_takes_no_query(module_node):
+    assert "array_agg" in refusal(module_node, "SELECT ARRAY(SELECT 1)")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "warns"),
+    [
+        ("now(), 'P1D', 'yyyy'", True),
+        ("coalesce(now(), now()), 'PT1H', '', 'UTC', 'yyyy'", True),
+        ("now(), 'P1D', '', 'Pacific/Fiji'", False),
+        ("INTERVAL '1 day', now(), 'Pacific/Fiji'", False),
+    ],
+)
+def test_a_format_of_time_bucket_gets_a_warning(module_node, arguments, warns):
+    for _ in range(2):
+        assert ("no effect" in str(module_node.reply(f"SELECT time_bucket({arguments})").get("warnings"))) == warns

@@ -161,3 +161,37 @@ def test_the_manuals_tables_are_created(module_node, shared):
     assert len(examples) == 4
     for statement, table in examples:
         assert eventql(module_node, f"DROP TABLE IF EXISTS {table}; {statement} SELECT * FROM {table}")[1] == []
+
+
+def test_stored_queries_keep_lists_whole(module_node, tmp_path):
+    columns = "(k STRING PRIMARY KEY, notes REPEATED STRING)"
+    eventql(
+        module_node,
+        f"""CREATE TABLE app.notes {columns}; INSERT INTO app.notes VALUES ('a', ['x', 'y']), ('b', []);
+        CREATE TABLE starred {columns}; INSERT INTO starred SELECT * FROM app.notes;
+        CREATE TABLE named {columns}; INSERT INTO named SELECT k, n.notes FROM app.notes n;
+        CREATE TABLE made AS SELECT n.k, n.notes FROM app.notes n;
+        COPY starred TO '{tmp_path}/notes.parquet'; COPY copied FROM '{tmp_path}/notes.parquet'""",
+    )
+    for table in ["starred", "named", "made", "copied"]:
+        assert rows(module_node, f"SELECT k, notes FROM {table} ORDER BY k") == [("a", ["x", "y"]), ("b", [])]
+
+
+@pytest.mark.parametrize("key", ["id", "ID", "p.id", "upper(id)"])
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT p.id FROM {} UNION SELECT 'b'",
+        "SELECT DISTINCT p.id FROM {}",
+        "(SELECT p.id FROM {})",
+    ],
+)
+def test_a_sort_key_finds_a_column_that_is_titled_with_its_table(module_node, query, key):
+    query = query.format("(VALUES ('a'), ('c'), ('b')) AS p(id)")
+    assert eventql(module_node, f"{query} ORDER BY {key} DESC") == (["p.id"], [["c"], ["b"], ["a"]])
+
+
+def test_show_functions_lists_the_respelled_ones(module_node):
+    listed = [row["function_name"] for row in module_node.sql("SHOW FUNCTIONS")]
+    for name in ["if", "fnv32", "time_at", "count_distinct", "ucase", "in_list", "array", "thetasketch_distinct"]:
+        assert listed.count(name) == 1, name

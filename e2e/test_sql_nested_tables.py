@@ -165,3 +165,30 @@ def test_a_script_reads_lists_and_sees_records_as_text_that_it_cannot_write(modu
     assert module_node.script(f"select r from {table}")["rows"] == [{"r": "{a: x}"}]
     with pytest.raises(SqlError, match="column 'r': STRING values cannot be stored as STRUCT"):
         module_node.script(f"{table}.append!(select * from {table})")
+
+
+def test_values_that_fit_are_stored(module_node):
+    module_node.sql("CREATE TABLE fitting (k INT, l INT[], r STRUCT<a INT, b INT>, texts STRING[])")
+    # What lies under a NULL is no value, so it need not fit.
+    module_node.sql(
+        """INSERT INTO fitting (k, l, r) SELECT v * 2, nullif([v], [0.5]), nullif({a: v, b: v}, {a: 0.5, b: 0.5})
+          FROM (VALUES (0.5), (1.0)) AS given(v);
+        INSERT INTO fitting (k, r, texts)
+          VALUES (3, struct(1 AS a, 2), [arrow_cast(0, 'Timestamp(Second, Some("+01:00"))')]);
+        INSERT INTO fitting (k, r) VALUES (4, {x: 1, y: 2})"""
+    )
+    assert rows(module_node, "SELECT l, r, texts FROM fitting ORDER BY k") == [
+        (None, None, None),
+        ([1], {"a": 1, "b": 1}, None),
+        (None, {"a": 1, "b": 2}, ["1970-01-01T01:00:00+01:00"]),
+        (None, {"a": 1, "b": 2}, None),
+    ]
+
+
+def test_a_dot_reads_a_member_of_an_item_or_of_a_results_column(module_node):
+    module_node.sql("CREATE TABLE dots (l REPEATED RECORD (a INT), r RECORD (a INT))")
+    module_node.sql("INSERT INTO dots VALUES ([{a: 8}, {a: 7}], {a: 1})")
+    assert rows(module_node, "SELECT l[1].a, dots.l[2].a, (r).a FROM dots") == [(8, 7, 1)]
+    assert column(module_node, "SELECT unnest(l) AS l FROM dots ORDER BY l.a") == [{"a": 7}, {"a": 8}]
+    assert column(module_node, "SELECT r AS l FROM dots ORDER BY l.a + 1") == [{"a": 1}]
+    assert column(module_node, "SELECT sum(l.a) AS l FROM dots GROUP BY l.a ORDER BY l.a") == [7, 8]

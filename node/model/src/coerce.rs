@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, ListArray, StringArray, StructArray, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, ListArray, StringArray, StructArray, UInt32Array, new_null_array};
 use arrow::buffer::OffsetBuffer;
 use arrow::compute::kernels::cmp::distinct;
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::compute::{CastOptions, cast_with_options, is_null, nullif, take};
 use arrow::datatypes::{DataType, FieldRef, Fields, Float32Type, Float64Type, TimeUnit, TimestampNanosecondType};
 use arrow::util::display::array_value_to_string;
 
@@ -68,27 +68,42 @@ pub fn coerce(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
 }
 
 fn coerce_items(list: &ListArray, item: &FieldRef) -> Result<Coerced> {
+    // A NULL list may still have items, which are no values and need not fit.
+    let hides_items = |(row, length): (usize, usize)| length > 0 && list.is_null(row);
+    if list.null_count() > 0 && list.offsets().lengths().enumerate().any(hides_items) {
+        let rows = UInt32Array::new((0..list.len() as u32).collect(), list.nulls().cloned());
+        return coerce_items(take(list, &rows, None)?.as_list(), item);
+    }
     // A slice of a list still has the items of the whole.
     let (start, end) = (list.offsets()[0] as usize, list.offsets()[list.len()] as usize);
-    let items = coerce(&list.values().slice(start, end - start), item.data_type())?;
+    let items = coerce_part(&list.values().slice(start, end - start), item.data_type())?;
     let offsets = OffsetBuffer::from_lengths(list.offsets().lengths());
     let array = Arc::new(ListArray::try_new(Arc::clone(item), offsets, items.array, list.nulls().cloned())?);
     Ok(Coerced { array, ..items })
 }
 
-/// Members match by name, and those left out are NULL. A tuple, which has none of the names, matches by place.
+/// Members match by name, and those left out are NULL. They match by place if none has one of the names, or if those
+/// that have stand in their places and the others are unnamed.
 fn coerce_members(given: &StructArray, members: &Fields) -> Result<Coerced> {
     let known = members.iter().map(|member| member.name().as_str());
     let places: Vec<_> = given.fields().iter().map(|field| names::find(field.name(), known.clone())).collect();
-    let in_order =
-        places.len() == members.len() && (places.iter().all(Option::is_none) || known.clone().eq(given.column_names()));
+    let keeps_place = |(position, name): (usize, &str)| match places[position] {
+        Some(place) => place == position || members[position].name() == name,
+        // What `struct(...)` calls a value that has no `AS`.
+        None => name == format!("c{position}"),
+    };
+    let in_order = places.len() == members.len()
+        && (places.iter().all(Option::is_none) || given.column_names().into_iter().enumerate().all(keeps_place));
+    // The members of a NULL struct may hold anything.
+    let absent = (given.null_count() > 0).then(|| is_null(given)).transpose()?;
     let (mut columns, mut truncated) = (vec![None; members.len()], 0);
     for (position, (field, values)) in given.fields().iter().zip(given.columns()).enumerate() {
         let name = field.name();
         let place = if in_order { Some(position) } else { places[position] }.ok_or_else(|| {
             Error::invalid(format!("there is no member '{name}'{}", names::suggestion(name, known.clone())))
         })?;
-        let coerced = coerce(values, members[place].data_type())
+        let values = absent.as_ref().map_or_else(|| Ok(Arc::clone(values)), |absent| nullif(values, absent))?;
+        let coerced = coerce_part(&values, members[place].data_type())
             .map_err(|error| error.context(format_args!("member '{name}'")))?;
         truncated += coerced.truncated;
         if columns[place].replace(coerced.array).is_some() {
@@ -100,6 +115,14 @@ fn coerce_members(given: &StructArray, members: &Fields) -> Result<Coerced> {
         columns.map(|(values, member)| values.unwrap_or_else(|| new_null_array(member.data_type(), given.len())));
     let array = Arc::new(StructArray::try_new(members.clone(), columns.collect(), given.nulls().cloned())?);
     Ok(Coerced { array, truncated })
+}
+
+/// Inside a list or a struct, the text of a time keeps its zone.
+fn coerce_part(array: &ArrayRef, to: &DataType) -> Result<Coerced> {
+    match array.data_type() {
+        DataType::Timestamp(_, Some(_)) if to.is_string() => Ok(Coerced { array: cast(array, to)?, truncated: 0 }),
+        _ => coerce(array, to),
+    }
 }
 
 fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {

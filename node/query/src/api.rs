@@ -36,6 +36,8 @@ pub enum Dialect {
     Native,
     HoraeDb,
     EventQl,
+    /// EventQL's, for a query whose rows are stored: its lists and records stay whole, and its columns keep their names.
+    EventQlStored,
     /// Native SQL, with the catalog and the functions that PostgreSQL's clients ask for.
     Postgres,
 }

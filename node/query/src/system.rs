@@ -17,7 +17,7 @@ use tickwell_model::{Error, Result, TableName, names};
 
 use crate::QueryEngine;
 use crate::error::from_df;
-pub(crate) use catalog::functions;
+pub(crate) use catalog::{Signature, functions};
 pub(crate) use cluster::prompt_stats;
 use provider::{Gather, Gathered};
 

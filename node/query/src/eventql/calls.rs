@@ -10,6 +10,28 @@ use crate::Dialect;
 use crate::planning::parameter_position;
 use crate::syntax::parse_expression;
 use crate::syntax::tree::{self, Next};
+use crate::system::Signature;
+
+/// For `SHOW FUNCTIONS`: the names, the kind, the arguments and a description.
+pub(crate) const SIGNATURES: &[Signature] = &[
+    (&["count_distinct"], "aggregate", "value", "Counts the different values."),
+    (&["date_add"], "scalar", "time, count, unit", "Moves a time forwards."),
+    (&["date_sub"], "scalar", "time, count, unit", "Moves a time backwards."),
+    (&["endswith"], "scalar", "text, suffix", "Another name for ends_with."),
+    (&["fnv32"], "scalar", "text", "The 32-bit FNV-1a hash of a text without its trailing blanks."),
+    (&["from_timestamp"], "scalar", "seconds", "The time that many seconds after 1970."),
+    (&["if"], "scalar", "condition, a, b", "a if the condition holds, or else b."),
+    (&["isnull"], "scalar", "value", "Whether a value is NULL."),
+    (&["lcase", "lowercase"], "scalar", "text", "Another name for lower."),
+    (&["mod"], "scalar", "a, b", "The remainder a % b."),
+    (&["startswith"], "scalar", "text, prefix", "Another name for starts_with."),
+    (&["time_at"], "scalar", "text", "A time such as 'now', '-7days' or '2024-01-31 10:20:30'."),
+    (&["to_bool"], "scalar", "value", "Casts to BOOLEAN."),
+    (&["to_float", "to_int", "to_int64"], "scalar", "value", "A text's leading number, or a time's microseconds."),
+    (&["to_str", "to_string"], "scalar", "value", "Casts to STRING."),
+    (&["truncate"], "scalar", "number[, digits]", "Another name for trunc."),
+    (&["ucase", "uppercase"], "scalar", "text", "Another name for upper."),
+];
 
 const RENAMED: &[(&[&str], &str)] = &[
     (&["lcase", "lowercase"], "lower"),
@@ -51,7 +73,7 @@ fn translate(expr: &mut Expr, dialect: Dialect) -> Result<()> {
             *expr = Expr::BinaryOp { left: value.clone(), op, right: pattern.clone() };
         }
         Expr::Substring { expr: text, substring_from: Some(from), substring_for, .. }
-            if dialect == Dialect::EventQl =>
+            if dialect.has_eventql_names() =>
         {
             let length = substring_for.as_deref().cloned().unwrap_or_else(|| tree::text(i64::MAX.to_string()));
             *expr = tree::call("substring from either end", vec![(**text).clone(), (**from).clone(), length]);

@@ -79,7 +79,9 @@ fn time_position(columns: &[ColumnSpec], declared: Option<String>, key: &[usize]
     let in_key: Vec<usize> = key.iter().copied().filter(is_time).collect();
     match (in_key.as_slice(), all.as_slice()) {
         ([only], _) | (_, [only]) => Ok(*only),
-        (_, []) => Err(Error::invalid("a table of ENGINE=Analytic needs a TIMESTAMP column")),
+        (_, []) => {
+            Err(Error::invalid("a table of ENGINE=Analytic needs a TIMESTAMP column; ENGINE=Tickwell needs none"))
+        }
         _ => Err(Error::invalid("the table has several TIMESTAMP columns: choose one with TIMESTAMP KEY(column)")),
     }
 }

@@ -7,6 +7,8 @@
 mod calls;
 mod clauses;
 mod eventql;
+mod expressions;
+mod from;
 mod joins;
 mod labels;
 mod members;
@@ -14,19 +16,16 @@ mod quotes;
 mod records;
 mod scope;
 
-use std::ops::ControlFlow;
-
-use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{
     Cte, Distinct, ExcludeSelectItem, Expr, Ident, ObjectName, ObjectNamePart, OrderBy, OrderByKind, Query, Select,
-    SelectItem, SelectItemQualifiedWildcardKind, SetExpr, TableAlias, TableFactor, TableWithJoins, VisitMut,
-    VisitorMut, WildcardAdditionalOptions,
+    SelectItem, SelectItemQualifiedWildcardKind, SetExpr, WildcardAdditionalOptions,
 };
 use tickwell_model::{Error, Result, names};
 
 use super::Planner;
 use crate::eventql::translate_calls;
 pub(super) use calls::Callee;
+use from::aliased;
 use scope::{Relation, Scope, respell};
 
 type Catalog<'a> = &'a Planner<'a>;
@@ -74,6 +73,9 @@ impl<'a> Resolver<'a> {
             self.ctes.push(aliased(Relation::unnamed(columns), Some(&cte.alias)));
         }
         let columns = self.body(&mut query.body, query.order_by.as_mut(), outermost)?;
+        if outermost && self.is_eventql() {
+            eventql::order_by_titles(query, &columns)?;
+        }
         self.ctes.truncate(visible);
         self.definitions.truncate(defined);
         Ok(columns)
@@ -205,157 +207,6 @@ impl<'a> Resolver<'a> {
         }
         Ok(())
     }
-
-    fn joined(&mut self, from: &mut TableWithJoins) -> Result<()> {
-        let first = self.scope().relations.len();
-        self.factor(&mut from.relation)?;
-        let mut before = &from.relation;
-        for join in &mut from.joins {
-            clauses::check_before_join(before)?;
-            let middle = self.scope().relations.len();
-            self.factor(&mut join.relation)?;
-            self.expressions(&mut join.join_operator, false)?;
-            joins::resolve(&mut join.join_operator, &mut self.scope().relations, first, middle)?;
-            before = &join.relation;
-        }
-        Ok(())
-    }
-
-    fn factor(&mut self, factor: &mut TableFactor) -> Result<()> {
-        clauses::check_factor(factor)?;
-        if self.scope().shares_columns {
-            joins::give_name(factor, self.scope().relations.len())?;
-        }
-        let relation = match factor {
-            TableFactor::Table { name, alias, args: None, .. } => aliased(self.table(name), alias.as_ref()),
-            TableFactor::Table { alias, args: Some(args), .. } => {
-                self.expressions(args, false)?;
-                aliased(Relation::unnamed(vec!["value".to_owned()]), alias.as_ref())
-            }
-            TableFactor::Derived { subquery, alias, .. } => {
-                aliased(Relation::unnamed(self.query(subquery, false)?), alias.as_ref())
-            }
-            TableFactor::NestedJoin { table_with_joins, alias } => {
-                let before = self.scope().relations.len();
-                self.joined(table_with_joins)?;
-                let Some(alias) = alias else { return Ok(()) };
-                let columns = self.scope().relations.drain(before..).flat_map(|relation| relation.columns).collect();
-                aliased(Relation::unnamed(columns), Some(alias))
-            }
-            TableFactor::UNNEST { alias, array_exprs, .. } => {
-                self.expressions(array_exprs, false)?;
-                aliased(Relation::unnamed(Vec::new()), alias.as_ref())
-            }
-            _ => return Ok(()),
-        };
-        let source = members::Source::new(&relation, factor, self.definitions.len());
-        self.scope().sources.push(source);
-        self.scope().relations.push(relation);
-        Ok(())
-    }
-
-    fn table(&self, name: &mut ObjectName) -> Relation {
-        if let [ObjectNamePart::Identifier(only)] = name.0.as_mut_slice()
-            && respell(only, self.ctes.iter().map(|cte| cte.name.as_str()))
-            && let Some(cte) = self.ctes.iter().rfind(|cte| cte.name == only.value)
-        {
-            return cte.clone();
-        }
-        match object_name_to_table_reference(name.clone(), false) {
-            Ok(table) => Relation {
-                name: table.table().to_owned(),
-                database: table.schema().map(str::to_owned),
-                columns: self.catalog.table_columns(&table),
-                is_analytic: self.catalog.is_analytic(&table),
-                ..Relation::default()
-            },
-            Err(_) => Relation::unnamed(Vec::new()),
-        }
-    }
-
-    /// `aliases_first`: a name means one of the query's own columns before one of its tables', as in `ORDER BY`.
-    fn expressions(&mut self, tree: &mut impl VisitMut, aliases_first: bool) -> Result<()> {
-        tree.visit(&mut Expressions { resolver: self, aliases_first, subqueries: 0 }).break_value().map_or(Ok(()), Err)
-    }
-}
-
-struct Expressions<'a, 'b> {
-    resolver: &'a mut Resolver<'b>,
-    aliases_first: bool,
-    /// The visitor cannot skip a subquery that has been resolved in its own scope, so it counts its way out.
-    subqueries: usize,
-}
-
-impl VisitorMut for Expressions<'_, '_> {
-    type Break = Error;
-
-    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
-        self.subqueries += 1;
-        match (self.subqueries == 1).then(|| self.resolver.query(query, false)) {
-            Some(Err(error)) => ControlFlow::Break(error),
-            _ => ControlFlow::Continue(()),
-        }
-    }
-
-    fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<Error> {
-        self.subqueries -= 1;
-        ControlFlow::Continue(())
-    }
-
-    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        if self.subqueries == 0 {
-            return self.expression(expr).map_or_else(ControlFlow::Break, ControlFlow::Continue);
-        }
-        ControlFlow::Continue(())
-    }
-}
-
-impl Expressions<'_, '_> {
-    fn expression(&self, expr: &mut Expr) -> Result<()> {
-        let mut scopes = self.resolver.scopes.iter().rev();
-        match expr {
-            Expr::Identifier(name) => {
-                let scope = scopes.find(|scope| scope.column(name, self.aliases_first));
-                if let Some(value) = scope.and_then(|scope| scope.shared(&name.value)) {
-                    *expr = value.clone();
-                }
-            }
-            Expr::CompoundIdentifier(parts) => {
-                if !scopes.clone().any(|scope| scope.path(parts))
-                    && let Some(column) = scopes.find_map(|scope| scope.dotted_column(parts))
-                {
-                    *expr = column;
-                }
-            }
-            Expr::Function(call) => {
-                if let Some((over, scope)) = call.over.as_mut().zip(scopes.next()) {
-                    scope.windows.write_out(over)?;
-                }
-                if let Some(name) = last_part(&mut call.name) {
-                    name.value.make_ascii_lowercase();
-                    let name = name.value.clone();
-                    calls::check(call, &name, self.resolver.catalog.callee(&name))?;
-                }
-            }
-            other => {
-                clauses::check_expression(other)?;
-                clauses::complete_time(other);
-                clauses::keep_digits(other);
-                quotes::compared_strings(other, &self.resolver.scopes);
-            }
-        }
-        Ok(())
-    }
-}
-
-fn aliased(mut relation: Relation, alias: Option<&TableAlias>) -> Relation {
-    if let Some(alias) = alias {
-        (relation.name, relation.database) = (alias.name.value.clone(), None);
-        if !alias.columns.is_empty() {
-            relation.columns = alias.columns.iter().map(|column| column.name.value.clone()).collect();
-        }
-    }
-    relation
 }
 
 fn last_part(name: &mut ObjectName) -> Option<&mut Ident> {

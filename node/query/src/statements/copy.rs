@@ -43,10 +43,11 @@ impl Context<'_> {
         self.check_file_access(path)?;
         let format = output_format(path, options)?;
         let mut rows = match from {
-            CopySource::Query(query) => self.rows(query, parameters)?,
-            CopySource::Table(name) => {
-                self.rows(&format!("SELECT * FROM {}.{}", quote(&name.database), quote(&name.table)), parameters)?
-            }
+            CopySource::Query(query) => self.rows_to_store(query, parameters)?,
+            CopySource::Table(name) => self.rows_to_store(
+                &format!("SELECT * FROM {}.{}", quote(&name.database), quote(&name.table)),
+                parameters,
+            )?,
         };
         let target = self.target(Path::new(path)).map_err(|error| at(error, path))?;
         let mut exporter = Exporter::new(format, rows.schema)?;

@@ -97,7 +97,7 @@ impl Context<'_> {
         if or_replace {
             tolerate(self.table_to_change(&name), true, ErrorKind::NotFound)?;
         }
-        let rows = query.map(|query| self.rows(query, parameters)).transpose()?;
+        let rows = query.map(|query| self.rows_to_store(query, parameters)).transpose()?;
         let result = rows.as_ref().map(|rows| rows.schema.as_ref());
         let Declared { spec, written, warnings } = layout::declare(layout, result, self.session.dialect)?;
         let schema = TableSchema::new(spec.clone())?;

@@ -19,7 +19,7 @@ impl Context<'_> {
         let mut warnings = Vec::new();
         match insert.rows {
             Rows::Query(query) => {
-                let rows = self.rows(query, parameters)?;
+                let rows = self.rows_to_store(query, parameters)?;
                 let columns = inserted_columns(&schema, &insert.columns, || rows.schema.fields().len())?;
                 sink.write_all(named_as(rows, &columns)?).await?;
             }

@@ -13,8 +13,9 @@ use tickwell_model::Result;
 use tracing::Span;
 
 use super::{Context, Parameters};
+use crate::horaedb::calls::format_warning;
 use crate::planning::{States, result_schema};
-use crate::{BatchStream, Output, Reply, tuned};
+use crate::{BatchStream, Dialect, Output, Reply, Session, tuned};
 
 pub(super) struct Rows {
     pub schema: SchemaRef,
@@ -35,11 +36,21 @@ impl From<RecordBatch> for Rows {
 
 impl Context<'_> {
     pub(super) fn query(&self, text: &str, parameters: &Parameters) -> Result<Reply> {
-        self.rows(text, parameters).map(Reply::from)
+        Ok(Reply::from(self.rows(text, parameters)?).with_warnings(format_warning(text).into_iter().collect()))
+    }
+
+    /// For a table or a file. Flat rows that share a key would replace each other, and leave one item of each list.
+    pub(super) fn rows_to_store(&self, text: &str, parameters: &Parameters) -> Result<Rows> {
+        if self.session.dialect != Dialect::EventQl {
+            return self.rows(text, parameters);
+        }
+        let session = &Session { dialect: Dialect::EventQlStored, ..self.session.clone() };
+        let running = Arc::clone(&self.running);
+        Context { engine: self.engine, session, running, idempotency_key: None }.rows(text, parameters)
     }
 
     /// The query's rows for each row of parameters in turn.
-    pub(super) fn rows(&self, text: &str, parameters: &Parameters) -> Result<Rows> {
+    fn rows(&self, text: &str, parameters: &Parameters) -> Result<Rows> {
         let plan = |values: Vec<_>| self.running.check().and_then(|()| Ok(self.planner(&values).query(text)?.plan));
         let plans = parameters.runs()?.into_iter().map(plan).collect::<Result<Vec<_>>>()?;
         let schema = match plans.first() {

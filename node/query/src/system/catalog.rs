@@ -108,6 +108,9 @@ fn column(table: &TableName, position: usize, spec: &ColumnSpec, role: &str) -> 
     ]
 }
 
+/// A function that planning respells, so that no registry knows it: its names, kind, arguments and description.
+pub(crate) type Signature = (&'static [&'static str], &'static str, &'static str, &'static str);
+
 /// Each one's name, kind, syntax and description.
 pub(crate) fn functions(states: &States) -> Vec<Row> {
     let state = &states.full;
@@ -120,5 +123,11 @@ pub(crate) fn functions(states: &States) -> Vec<Row> {
         state.aggregate_functions().iter().map(|(name, function)| row(name, "aggregate", function.documentation()));
     let window = state.window_functions().iter().map(|(name, function)| row(name, "window", function.documentation()));
     let table = state.table_functions().keys().map(|name| row(name, "table", None));
-    scalar.chain(aggregate).chain(window).chain(table).collect()
+    let respelled = crate::eventql::SIGNATURES.iter().chain(crate::horaedb::calls::SIGNATURES);
+    let respelled = respelled.flat_map(|&(names, kind, arguments, description)| {
+        names
+            .iter()
+            .map(move |name| vec![text(*name), text(kind), text(format!("{name}({arguments})")), text(description)])
+    });
+    scalar.chain(aggregate).chain(window).chain(table).chain(respelled).collect()
 }

@@ -121,6 +121,11 @@ impl Source for StoredTable {
         Ok(table.schema.columns().iter().rev().take_while(|column| column.metadata.contains_key(ADDED_KEY)).count())
     }
 
+    fn filled_column(&self) -> Option<usize> {
+        let table = self.open().ok()?;
+        table.schema.position(&table.schema.tsid_column()?.name).ok()
+    }
+
     fn summarize(&self, summary: &Summary) -> Result<Option<Vec<Vector>>> {
         self.open()?.summarize(summary)
     }

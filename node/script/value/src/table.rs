@@ -242,7 +242,7 @@ impl Table {
     /// As [`Frame::conform_values`] on the table's `layout`, with nulls for the columns that may be left out.
     pub fn conform_values(&self, layout: &Frame, values: &[Value]) -> Result<Frame> {
         let missing = layout.columns().len().saturating_sub(values.len());
-        if let Some(at) = self.source().and_then(|source| source.filled_column()).filter(|_| missing == 1) {
+        if let Some(at) = self.source().filter(|_| missing == 1).and_then(|source| source.filled_column()) {
             return layout.conform_values(&[&values[..at], &[Value::NULL], &values[at..]].concat());
         }
         if missing == 0 || missing > self.omissible_columns()? {
@@ -256,7 +256,8 @@ impl Table {
         match self.source() {
             Some(source) => {
                 let (layout, given) = (source.layout()?, rows.columns());
-                let Some(at) = source.filled_column().filter(|_| given.len() + 1 == layout.columns().len()) else {
+                let lacks_one = given.len() + 1 == layout.columns().len();
+                let Some(at) = lacks_one.then(|| source.filled_column()).flatten() else {
                     return source.append(completed(&layout, rows, &|| source.added_columns())?);
                 };
                 let nulls = Vector::nulls(layout.columns()[at].declared(), rows.rows())?;

@@ -2,7 +2,8 @@
 
 use arrow::datatypes::DataType;
 use datafusion::sql::sqlparser::ast::{
-    Expr, GroupByExpr, Ident, OrderBy, Select, SelectItem, SelectItemQualifiedWildcardKind, WildcardAdditionalOptions,
+    Distinct, Expr, GroupByExpr, Ident, OrderBy, Query, Select, SelectItem, SelectItemQualifiedWildcardKind, SetExpr,
+    WildcardAdditionalOptions,
 };
 use tickwell_model::Result;
 
@@ -112,6 +113,40 @@ impl Resolver<'_> {
         }
         *expr = tree::call("first_value", vec![expr.clone()]);
         Next::Skip
+    }
+}
+
+/// After `DISTINCT` or `UNION` a sort key finds a column only by its title, which for `t.a` is not its name in `columns`.
+pub(super) fn order_by_titles(query: &mut Query, columns: &[String]) -> Result<()> {
+    let sees_tables = matches!(&*query.body, SetExpr::Select(select) if select.distinct != Some(Distinct::Distinct));
+    let Some(select) = first_select(&query.body).filter(|_| !sees_tables) else { return Ok(()) };
+    let titles = select.projection.iter().filter_map(|item| match item {
+        SelectItem::ExprWithAlias { alias, .. } => Some(alias.value.as_str()),
+        SelectItem::UnnamedExpr(expr) => labels::column_name(expr),
+        _ => None,
+    });
+    tree::rewrite(&mut query.order_by, &mut |key| {
+        if parts(key).is_empty() {
+            return Ok(if matches!(key, Expr::CompoundFieldAccess { .. }) { Next::Skip } else { Next::Enter });
+        }
+        let written = dotted(parts(key));
+        let is_meant = |title: &&str| {
+            let is_renamed = columns.contains(&written) && !columns.iter().any(|column| column == title);
+            *title == written || is_renamed && title.rsplit_once('.').is_some_and(|(_, name)| name == written)
+        };
+        if let [title] = titles.clone().filter(is_meant).collect::<Vec<_>>()[..] {
+            *key = Expr::Identifier(Ident::with_quote('"', title));
+        }
+        Ok(Next::Skip)
+    })
+}
+
+fn first_select(body: &SetExpr) -> Option<&Select> {
+    match body {
+        SetExpr::Select(select) => Some(select),
+        SetExpr::Query(query) => first_select(&query.body),
+        SetExpr::SetOperation { left, .. } => first_select(left),
+        _ => None,
     }
 }
 

@@ -215,8 +215,15 @@ impl Resolver<'_> {
         keys.iter_mut().try_for_each(|key| tree::rewrite(*key, &mut look))?;
         let pruning = if has_within { self.take_pruning(&mut filter)? } else { None };
         self.flatten_names(select, pruning.as_ref())?;
-        keys.into_iter().try_for_each(|key| self.flatten_names(key, pruning.as_ref()))?;
         self.flatten_names(&mut filter, None)?;
+        // In `SELECT unnest(stops) AS stops ... ORDER BY stops.town` the key is a member of the result's column.
+        let is_flat = self.scope().sources.iter().any(Source::is_flattened);
+        for key in keys {
+            tree::rewrite(key, &mut |expr| match parts(expr) {
+                [first, _, ..] if !is_flat && is_alias(first, &select.projection) => Ok(Next::Skip),
+                _ => self.flatten_name(expr, pruning.as_ref()),
+            })?;
+        }
         select.selection = self.with_pruning(filter, pruning)?;
 
         let Scope { sources, relations, .. } = self.scope();
@@ -241,13 +248,12 @@ fn plain(part: Ident) -> Ident {
 /// Those that are more than the alias of one of `items`.
 pub(super) fn sort_keys<'a>(order_by: Option<&'a mut OrderBy>, items: &[SelectItem]) -> Vec<&'a mut Expr> {
     let Some(OrderByKind::Expressions(keys)) = order_by.map(|order_by| &mut order_by.kind) else { return Vec::new() };
-    let is_alias = |key: &Expr| {
-        items.iter().any(|item| match (item, key) {
-            (SelectItem::ExprWithAlias { alias, .. }, Expr::Identifier(name)) => alias.value == name.value,
-            _ => false,
-        })
-    };
-    keys.iter_mut().map(|key| &mut key.expr).filter(|key| !is_alias(key)).collect()
+    let keys = keys.iter_mut().map(|key| &mut key.expr);
+    keys.filter(|key| !matches!(parts(key), [name] if is_alias(name, items))).collect()
+}
+
+fn is_alias(name: &Ident, items: &[SelectItem]) -> bool {
+    items.iter().any(|item| matches!(item, SelectItem::ExprWithAlias { alias, .. } if alias.value == name.value))
 }
 
 /// Keeps the added columns out of `*`.
