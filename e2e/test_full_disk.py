@@ -194,7 +194,7 @@ def test_senders_of_metrics_are_told_to_retry(disk, node):
     export = json.dumps({"resourceMetrics": [{"scopeMetrics": [{"metrics": [gauge]}]}]})
 
     def statuses():
-        otlp = node.http("POST", "/v1/metrics", export, {"Content-Type": "application/json"})
+        otlp = node.http("POST", "/v1/metrics?db=new", export, {"Content-Type": "application/json"})
         return post(node, "/api/v1/write", sample).status, otlp.status
 
     disk.fill()

@@ -35,21 +35,20 @@ pub(crate) enum Encoding {
 }
 
 async fn answer_call(request: unary::Request) -> Result<unary::Response> {
-    let node = &request.shared.node;
-    let session = http::points::session(node, request.user, headers::text(&request.metadata, "database")?).await?;
-    let session = Session { protocol: PROTOCOL, ..session };
-    let reply = export(node, &session, request.message, Encoding::Protobuf).await?;
+    let database = headers::text(&request.metadata, "database")?;
+    let reply = export(&request.shared.node, request.user, database, request.message, Encoding::Protobuf).await?;
     Ok(unary::Response::of(&reply))
 }
 
 /// Stores the valid points. Senders retry only on a few statuses, so whatever may pass is reported as unavailable.
 pub(crate) async fn export(
     node: &Node,
-    session: &Session,
+    user: String,
+    database: Option<&str>,
     message: Bytes,
     encoding: Encoding,
 ) -> Result<ExportMetricsServiceResponse> {
-    store(node, session, message, encoding).await.map_err(|error| match error.kind() {
+    store(node, user, database, message, encoding).await.map_err(|error| match error.kind() {
         ErrorKind::DiskFull | ErrorKind::Io => {
             tracing::error!(error = error.message(), "metrics could not be stored");
             Error::unavailable(error.message())
@@ -61,12 +60,14 @@ pub(crate) async fn export(
 
 async fn store(
     node: &Node,
-    session: &Session,
+    user: String,
+    database: Option<&str>,
     message: Bytes,
     encoding: Encoding,
 ) -> Result<ExportMetricsServiceResponse> {
+    let session = Session { protocol: PROTOCOL, ..http::points::session(node, user, database).await? };
     let (rows, warning) = block_in_place(|| rows(message, encoding, Allowance::for_write(node)))?;
-    let written = node.write_points(session, rows).await?;
+    let written = node.write_points(&session, rows).await?;
     let remarks: Vec<_> =
         written.rejected.describe("point").into_iter().chain(warning).chain(written.warnings).collect();
     let partial_success = (!remarks.is_empty()).then(|| ExportMetricsPartialSuccess {

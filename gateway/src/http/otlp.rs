@@ -17,7 +17,7 @@ use utoipa::{OpenApi, ToSchema};
 
 use super::error::Failure;
 use super::query_string::QueryString;
-use super::{Routes, User, body, points};
+use super::{Routes, User, body};
 use crate::otlp::{self, Encoding};
 use crate::{Shared, headers, protobuf};
 
@@ -69,9 +69,8 @@ async fn export(
         Failure::with_status(StatusCode::UNSUPPORTED_MEDIA_TYPE, Error::unsupported(message))
     })?;
     let url = QueryString::parse(&uri, &["db"])?;
-    let session = points::session(&shared.node, user, url.get("db")).await?;
     let message = body::bytes(body, body::is_gzipped(&headers)?, MAX_BODY_BYTES).await?;
-    let reply = otlp::export(&shared.node, &session, message.into(), encoding).await?;
+    let reply = otlp::export(&shared.node, user, url.get("db"), message.into(), encoding).await?;
     Ok(match (encoding, &reply.partial_success) {
         (Encoding::Protobuf, _) => ([(CONTENT_TYPE, protobuf::CONTENT_TYPE)], reply.encode_to_vec()).into_response(),
         (Encoding::Json, None) => Json(json!({})).into_response(),
