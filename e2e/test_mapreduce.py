@@ -56,6 +56,13 @@ def test_events_come_in_eventqls_order_and_text_stays_text(node):
     assert json.loads(failed.events[1][1]) == {"status": "error", "error": "line 1: Error: no"}
 
 
+def test_numbers_are_spelt_as_javascript_spells_them(node):
+    numbers = "[0, -0, 2 ** 31, 1e21, NaN, ...Array.from({length: 900}, (_, i) => Math.sin(i) * 10 ** (i % 30 - 10))]"
+    map_fn = f"() => {numbers}.map((n) => [JSON.stringify(n), n])"
+    job = run(node, f'EVQL.downloadResults(EVQL.mapTable({{table: "one", map_fn: {map_fn}}}))')
+    assert len(job.results) == 905 and all(pair["key"] == pair["value"] for pair in map(json.loads, job.results))
+
+
 def test_values_can_be_iterated_or_left_unread(node):
     assert reduced(node, "(key, values) => [[key, [...values].length]]") == by_url(node, "count(*)")
     assert reduced(node, "(key) => [[key, 0]]") == by_url(node, "0")
@@ -71,6 +78,8 @@ def test_asking_twice_skips_nothing_and_asking_for_ever_fails(node):
     assert reduced(node, careful) == by_url(node, "sum(ms)")
     with pytest.raises(Exception, match=r"line 2: .*hasNext\(\) again and again without next\(\)"):
         reduced(node, "function (key, values) { values.next(); while (values.hasNext()) {} }")
+    with pytest.raises(Exception, match=r"line 2: .*hasNext\(\) twice without next\(\)"):
+        reduced(node, "(key, values) => [0, 1].every(() => values.hasNext()) && [[key, [...values].length]]")
 
 
 def test_a_key_may_have_any_number_of_values_which_keep_their_order(node):
@@ -125,6 +134,8 @@ def test_rows_are_nested_objects_and_survive_a_round_trip(node):
         ('until: "1970-01-01T02:00:00.000001Z"', [1, 2]),
         (f"from: new Date(3600000), end: {2 * HOUR}n", [1]),
         ("from: 5, until: 6", []),
+        (f"from: {HOUR}.5, until: {3 * HOUR}.5", [2, 3]),
+        (f"from: {3000 * HOUR}, until: 1e30", [3000]),
     ],
 )
 def test_only_rows_within_the_bounds_are_mapped(node, bounds, ids):
@@ -135,6 +146,27 @@ def test_bounds_of_a_text_key_are_values_and_not_sql(node):
     node.sql("CREATE TABLE people (name STRING PRIMARY KEY); INSERT INTO people VALUES ('10'), ('9'), ('o''x'), ('z')")
     options = """table: "people", begin: 9, end: "o'y' OR true --", map_fn: (row) => [[row.name, 0]]"""
     assert [name for name, _ in mapped(node, options)] == ["9", "o'x"]
+
+
+def test_a_range_of_keys_names_its_column_and_is_never_of_series_ids(node):
+    node.sql("CREATE TABLE pairs (a INT, b INT, PRIMARY KEY(b, a)); INSERT INTO pairs VALUES (1, 2), (2, 1)")
+    job = run(node, 'EVQL.downloadResults(EVQL.mapTable({table: "pairs", begin: 2, map_fn: (r) => [[r.a, r.b]]}))')
+    assert job.pairs == [("2", 1)] and "the range is of 'a'" in job.logs[0]
+    node.sql("CREATE TABLE spans (h STRING TAG, t TIMESTAMP KEY) ENGINE=Analytic WITH (enable_ttl = 'false')")
+    node.sql("INSERT INTO spans (h, t) VALUES ('a', 1), ('b', 2)")
+    assert mapped(node, 'table: "spans", begin: 2, map_fn: (row) => [[row.h, row.t]]') == [("b", 2)]
+
+
+def test_global_functions_arrive_in_any_order_and_under_built_in_names(node):
+    before = """class Base { one() { return 1; } } class Derived extends Base {}
+        function escape() { return "mine"; } const unescape = () => "too";"""
+    options = 'table: "one", map_fn: () => [[Base.name, [new Derived().one(), escape(1), unescape(1)]]]'
+    assert mapped(node, options, before) == [("Base", [1, "mine", "too"])]
+
+
+def test_any_value_can_be_logged(node):
+    script = "var own = {}; own.own = own; console.log(own, Object.create(null), new Map([[1, 2]]), new Set([3]))"
+    assert run(node, script).logs == ["[object Object], {}, [[1,2]], [3]"]
 
 
 def test_broadcasts_parameters_and_global_functions_reach_tasks(node):
@@ -199,7 +231,7 @@ def mapping(function, options=""):
         ("var lost = 1;" + mapping("() => [[lost, 1]]"), "line 3: ReferenceError: lost is not defined"),
         (mapping("() => {}"), r"line 3: map_fn must return an array of \[key, value\] pairs, not .*undefined"),
         (mapping("() => ['k', 1]"), "line 3: map_fn must return .* not an array with a value of type string"),
-        (mapping("() => [['\\ud800', 1]]"), "line 3: a text has half of a surrogate pair"),
+        (mapping("() => [['\\ud800', 1]]"), "line 3: map_fn returned a key with half of a surrogate pair"),
         (mapping("() => [[0, 'x'.repeat(17 << 20)]]"), "line 3: map_fn returned a pair of more than 16"),
         (mapping("(() => []).bind(null)"), "line 3: TypeError: the function cannot be sent to tasks"),
         (mapping("() => []", "params: {held: new WeakMap()},"), "line 2: TypeError: params .* a WeakMap"),
@@ -208,6 +240,7 @@ def mapping(function, options=""):
         (mapping("() => []").replace("hits", "hats"), "line 2: .*hats"),
         (mapping("'text'"), "line 2: TypeError: the option 'map_fn' of EVQL.mapTable must be a function"),
         ("EVQL.reduce({sources: ['job-9'], reduce_fn() {}})", "line 1: TypeError: sources must be"),
+        ("EVQL.execute(Array(1001).fill('job-1'))", "line 1: RangeError: there can be at most 1000 sources"),
         ("EVQL.broadcast('absent')", "line 1: ReferenceError: there is no global variable 'absent'"),
         ("EVQL.saveToTable({table: 'absent', sources: []})", "line 1: .*absent"),
     ],
@@ -244,7 +277,7 @@ def test_the_command_keeps_results_and_logs_apart(node, tmp_path):
         assert done.stdout == '{"key":"a\\tb","value":"{\\"n\\":1}"}\na\tb\nxy\n'
         assert done.stderr.startswith("saw, 1\nprogress: 100%") and done.stderr.count("saw") == 1
         assert done.returncode == 1 and done.stderr.endswith("job.JS: line 4: ReferenceError: missing is not defined\n")
-    assert node.cli("run", path, "--db", "other", "--no-cache").stderr.count("saw") == 2
+    assert node.cli("run", path, "--db", "other", "--cache", "false").stderr.count("saw") == 2
 
 
 def test_the_references_examples_run(node, shared):

@@ -29,6 +29,8 @@ def node(module_node):
     [
         ("\n(() => { for (;;) try { for (;;) {} } catch {} })()", 2),
         ("\n/(a+)+$/.test('a'.repeat(64) + 'b')", 2),
+        ("\nfor (const text = 'a'.repeat(8e6); ; ) text.toUpperCase()", 2),
+        ("for (;;) try { new Promise(() => { for (;;) {} }); } catch {}", None),
         ("function again() { Promise.resolve().then(again); }\nagain()", None),
         (COUNT.replace("MAP", "\n\n(() => { for (;;) {} })()"), 3),
         (COUNT.replace("MAP", "").replace("[...values].length", "(() => { for (;;) {} })()"), 2),
@@ -37,10 +39,15 @@ def node(module_node):
 def test_a_job_ends_at_its_time_limit(node, script, line):
     error = attempt(node, script, timeout="1s").error
     assert error.endswith("the job timed out after 1s") and (line is None or error.startswith(f"line {line}: "))
+    wait_until(lambda: held_by_queries(node) == 0)
 
 
-def test_a_job_ends_when_its_client_leaves(node):
-    script = COUNT.replace("MAP", "console.log('in'); for (;;) {}")
+def test_the_caller_does_not_wait_for_a_call_that_cannot_be_interrupted(start_node):
+    error = attempt(start_node(), "[].reverse.call({length: 2 ** 53 - 1})", timeout="100ms").error
+    assert error == "the job timed out after 100ms"
+
+
+def leave_at_the_first_log(node, script):
     address = urlsplit(node.http_url)
     with socket.create_connection((address.hostname, address.port)) as client:
         client.sendall(
@@ -49,6 +56,20 @@ def test_a_job_ends_when_its_client_leaves(node):
         assert b"event: log\n" in iter(client.makefile("rb").readline, b"")
         assert held_by_queries(node) > 0
     wait_until(lambda: held_by_queries(node) == 0)
+
+
+def test_a_job_ends_when_its_client_leaves(node):
+    leave_at_the_first_log(node, COUNT.replace("MAP", "console.log('in'); for (;;) {}"))
+
+
+def test_a_task_that_catches_its_cancellation_is_not_cached(node):
+    node.sql("CREATE TABLE one AS SELECT 1 AS n")
+    script = """EVQL.downloadResults(EVQL.mapTable({table: "one", cache_key: "k", map_fn() {
+        try { while (LOGS) console.log("x".repeat(1000)); } catch { return []; }
+        return [["k", 1]];
+    }}))"""
+    leave_at_the_first_log(node, script.replace("LOGS", "true"))
+    assert run(node, script.replace("LOGS", "false")).pairs == [("k", 1)]
 
 
 def test_flags_limit_memory_and_time(start_node):
@@ -63,6 +84,14 @@ def test_flags_limit_memory_and_time(start_node):
             assert re.fullmatch(r"(line \d: )?out of memory: a script may hold 8.0 MiB.*", attempt(node, script).error)
     assert attempt(node, "for (;;) {}", timeout="1h").error.endswith("timed out after 2s")
     assert run(node, COUNT.replace("MAP", "")).pairs == [("1", 1)]
+
+
+def test_the_node_survives_wherever_the_memory_runs_out(start_node):
+    node = start_node("--job-memory-limit", "2MiB")
+    for value in ["(function () {}).bind(1, 2, 3)(4)", "(0, eval)(`(class A${i} { #p = 1; m(...a) { () => a; } })`)"]:
+        for pad in range(1_300_000, 1_380_000, 4177):
+            script = f"var pad = new ArrayBuffer({pad}), all; for (var i = 0; ; i++) all = [all, {value}]"
+            assert "out of memory: a script may hold 2.0 MiB" in attempt(node, script).error
 
 
 def test_a_job_needs_the_password(make_node):

@@ -34,8 +34,10 @@ async fn show(mut events: Events) -> Result<()> {
         };
         let text = match next.transpose()? {
             None => return Ok(out.flush()?),
-            Some(Event::Line(line)) if !line.ends_with('\n') => line + "\n",
-            Some(Event::Line(text) | Event::Text(text)) => text,
+            Some(Event::Lines(lines)) => {
+                lines.iter().flat_map(|line| [line.strip_suffix('\n').unwrap_or(line), "\n"]).collect()
+            }
+            Some(Event::Text(text)) => text,
             Some(Event::Log(text)) => {
                 out.flush()?;
                 terminal::note(text);

@@ -9,7 +9,6 @@ use axum::http::{HeaderMap, Uri};
 use axum::response::Response;
 use axum::routing::post;
 use futures::{StreamExt, stream};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 use tickwell_model::{Error, Result};
 use tickwell_runtime::mapreduce::{Event, Request};
@@ -25,7 +24,6 @@ use crate::settings::{MAX_STATEMENT_BYTES, Settings, parse_switch, parse_timeout
 const PROTOCOL: &str = "mapreduce";
 /// Events that are ready are sent together, up to this many.
 const EVENTS_AT_ONCE: usize = 64;
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(OpenApi)]
 #[openapi(paths(execute))]
@@ -70,7 +68,7 @@ async fn execute(
     let job = shared.node.start_job(session, Request { script, timeout, cache })?;
     let told = job.ready_chunks(EVENTS_AT_ONCE).flat_map(move |mut ready| {
         let failure = ready.pop_if(|last| last.is_err()).and_then(Result::err);
-        let texts = ready.into_iter().flatten().flat_map(|told| spell(told, newlines)).collect();
+        let texts = ready.into_iter().flatten().map(|told| spell(told, newlines)).collect::<Vec<_>>().concat();
         stream::iter([Ok(texts)].into_iter().chain(failure.map(Err)))
     });
     let success = [event("status", &json!({ "status": "success" }).to_string()), event("job_finished", "{}")].concat();
@@ -80,9 +78,12 @@ async fn execute(
 
 fn spell(told: Event, newlines: bool) -> Vec<u8> {
     match told {
-        Event::Line(line) if newlines && !line.ends_with('\n') => encoded("result", &(line + "\n")),
-        Event::Line(text) | Event::Text(text) => encoded("result", &text),
-        Event::Log(text) => encoded("log", &text),
+        Event::Lines(mut lines) => {
+            lines.iter_mut().filter(|line| newlines && !line.ends_with('\n')).for_each(|line| line.push('\n'));
+            encoded("result", &lines)
+        }
+        Event::Text(text) => encoded("result", &[text]),
+        Event::Log(text) => encoded("log", &[text]),
         Event::Progress(progress) => {
             let mut status = json!(progress);
             status["status"] = "running".into();
@@ -93,9 +94,22 @@ fn spell(told: Event, newlines: bool) -> Vec<u8> {
 
 fn failure(error: &Error) -> Vec<u8> {
     let status = json!({ "status": "error", "error": error.message() });
-    [event("status", &status.to_string()), encoded("error", error.message()), event("job_finished", "{}")].concat()
+    [event("status", &status.to_string()), encoded("error", &[error.to_string()]), event("job_finished", "{}")].concat()
 }
 
-fn encoded(name: &'static str, text: &str) -> Vec<u8> {
-    event(name, &utf8_percent_encode(text, RESERVED).to_string())
+/// An event for each text. Once encoded, a text has no line break.
+fn encoded(name: &str, texts: &[String]) -> Vec<u8> {
+    const HEX: &[u8; 16] = b"0123456789ABCDEF";
+    let (head, mut events) = (format!("event: {name}\ndata: "), Vec::new());
+    for text in texts {
+        events.extend_from_slice(head.as_bytes());
+        for byte in text.bytes() {
+            match byte {
+                b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'-' | b'.' | b'_' | b'~' => events.push(byte),
+                _ => events.extend_from_slice(&[b'%', HEX[usize::from(byte >> 4)], HEX[usize::from(byte & 15)]]),
+            }
+        }
+        events.extend_from_slice(b"\n\n");
+    }
+    events
 }

@@ -21,12 +21,8 @@
 
   // `let`, `const` and `class` make globals that are no properties of the global object. Keywords name nothing.
   function globalNamed(name) {
-    if (Object.hasOwn(globalThis, name)) {
-      return { value: globalThis[name] };
-    }
     try {
-      const isName = name.match(NAME)?.[0] === name && !(name in globalThis);
-      return isName ? { value: globalEval(`({ ${name} })`)[name] } : null;
+      return name.match(NAME)?.[0] === name ? { value: globalEval(`({ ${name} })`)[name] } : null;
     } catch {
       return null;
     }
@@ -66,9 +62,10 @@
     const seen = new Set(["params", ...globals.keys()]);
     for (const sent of functions) {
       for (const name of sourceOf(sent).match(NAME) ?? []) {
-        const value = seen.has(name) || builtInNames.has(name) ? null : globalNamed(name)?.value;
+        const value = seen.has(name) ? null : globalNamed(name)?.value;
         seen.add(name);
-        if (isScripted(value) || (typeof value === "function" && builtInPath(value))) {
+        const isAlias = typeof value === "function" && !builtInNames.has(name) && builtInPath(value);
+        if (isScripted(value) || isAlias) {
           globals.set(name, encode(value, functions, `'${name}'`));
         }
       }

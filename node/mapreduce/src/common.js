@@ -1,8 +1,15 @@
 // What the script and its tasks both have. `writeLog` takes one line.
 (function (writeLog) {
   function shown(value) {
-    const isPlain = typeof value === "object" && value !== null && value.toString === Object.prototype.toString;
-    return isPlain || Array.isArray(value) ? JSON.stringify(value) : String(value);
+    const { toString } = Object.prototype;
+    const isPlain = typeof value === "object" && value !== null && (value.toString ?? toString) === toString;
+    try {
+      if (value instanceof Map || value instanceof Set) return JSON.stringify([...value]);
+      return isPlain || Array.isArray(value) ? JSON.stringify(value) : String(value);
+    } catch {
+      // It contains itself, which is no reason to fail the job.
+      return toString.call(value);
+    }
   }
 
   function log(...values) {

@@ -31,6 +31,9 @@
 
   function sourcesOf(given) {
     const ids = Array.isArray(given) ? [...given] : [given];
+    if (ids.length > MAX_STAGES) {
+      throw new RangeError(`there can be at most ${MAX_STAGES} sources`);
+    }
     if (!ids.every((id) => stages.has(id))) {
       throw new TypeError("sources must be what mapTable, reduce or join returned, or an array of those");
     }

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use foldhash::quality::FixedState;
 use futures::{StreamExt, TryStreamExt, stream};
 use rquickjs::{Ctx, Exception, Function, Object, Value};
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
 use tickwell_model::{Error, Result};
 
 use crate::Event;
@@ -21,11 +20,20 @@ use crate::stage::Stage;
 
 /// More promises than this that are rejected and not yet handled fail the job, handled later or not.
 const MAX_REJECTIONS: usize = 1000;
+/// Results are handed on in lots of this size.
+const LINES_BYTES: usize = 32 << 10;
+const PAIRS_PER_CHECK: usize = 64;
 
 #[derive(Deserialize)]
 struct Plan {
     stages: Vec<Stage>,
     wanted: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    key: &'a str,
+    value: &'a str,
 }
 
 struct Driver {
@@ -58,15 +66,17 @@ pub(crate) fn run(job: &Arc<Job>, script: &str) -> Result<()> {
         };
         Err(driver.explain(&sandbox, ctx, thrown).into())
     })?;
-    driver.rejections.take().into_values().min_by(|a, b| a.message().cmp(b.message())).map_or(Ok(()), Err)
+    let rejection = driver.rejections.take().into_values().min_by(|a, b| a.message().cmp(b.message()));
+    rejection.map_or_else(|| sandbox.check_undisturbed(), Err)
 }
 
 /// The functions that `driver.js` calls.
 fn host<'js>(ctx: &Ctx<'js>, driver: &Rc<Driver>) -> rquickjs::Result<Object<'js>> {
     let [writer, downloader, visitor, saver] = std::array::from_fn(|_| Rc::clone(driver));
     let write = move |ctx: Ctx<'js>, text: rquickjs::String<'js>, is_line: bool| {
-        let event = if is_line { Event::Line } else { Event::Text };
-        writer.raise(&ctx, writer.job.emit(event(text.to_string()?)).map_err(Fault::from))
+        let text = text.to_string()?;
+        let event = if is_line { Event::Lines(vec![text]) } else { Event::Text(text) };
+        writer.raise(&ctx, writer.job.emit(event).map_err(Fault::from))
     };
     let download = move |ctx: Ctx<'js>, plan: String| downloader.raise(&ctx, downloader.download(&plan));
     let visit = move |ctx: Ctx<'js>, plan: String, callback: Function<'js>| {
@@ -87,15 +97,27 @@ impl Driver {
         let unreadable = |error| Error::invalid(format!("the job's stages cannot be read: {error}"));
         let Plan { stages, wanted } = serde_json::from_str(plan).map_err(unreadable)?;
         let (parts, stop) = (self.job.compute(&stages, &wanted)?, self.job.stop.clone());
-        Ok(parts.into_iter().flat_map(Part::pairs).map(move |pair| stop.check().and(pair)))
+        Ok(parts
+            .into_iter()
+            .flat_map(Part::pairs)
+            .enumerate()
+            .map(move |(number, pair)| if number % PAIRS_PER_CHECK == 0 { stop.check().and(pair) } else { pair }))
     }
 
     fn download(&self, plan: &str) -> Fallible<()> {
+        let (mut lines, mut bytes) = (Vec::new(), 0);
         for pair in self.pairs(plan)? {
             let (key, value) = pair?;
-            self.job.emit(Event::Line(json!({ "key": key, "value": value }).to_string()))?;
+            let line = serde_json::to_string(&Line { key: &key, value: &value });
+            let line = line.map_err(|error| Error::internal(error.to_string()))?;
+            bytes += line.len();
+            lines.push(line);
+            if bytes >= LINES_BYTES {
+                self.job.emit(Event::Lines(std::mem::take(&mut lines)))?;
+                bytes = 0;
+            }
         }
-        Ok(())
+        Ok(self.job.emit(Event::Lines(lines))?)
     }
 
     fn visit(&self, plan: &str, callback: &Function) -> Fallible<()> {

@@ -13,7 +13,6 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
-use rquickjs::{Function, Value};
 use tickwell_model::Result;
 
 pub(crate) use self::cutter::Grain;
@@ -25,10 +24,10 @@ use crate::job::{Job, Origin};
 use crate::pairs::Pairs;
 use crate::part::Part;
 use crate::pool::{Pool, Submit};
-use crate::sandbox::{Logger, Sandbox};
+use crate::sandbox::{Logger, Realm, Sandbox};
 use crate::stage::{Code, Input, Output, Stage};
 use crate::stop::Stop;
-use crate::{EngineConfig, rows};
+use crate::{EngineConfig, Event, rows};
 
 /// The most tasks of one job that are on other nodes at once.
 const MAX_REMOTE_TASKS: usize = 64;
@@ -56,6 +55,7 @@ struct Task {
 pub(crate) fn run(job: &Arc<Job>, stage: &Stage, input: &Input) -> Result<Output> {
     let table = job.stop.wait(job.host.table(&input.table))?;
     let scan = Scan::new(&table, input)?;
+    scan::key_note(&table.schema, input).map_or(Ok(()), |note| job.emit(Event::Log(note)))?;
     // Before the cache is asked, so that it never gives what the user may not read.
     job.stop.wait(job.host.check(&scan.sql()))?;
     let key = job.code_key(stage).map(|code| digest(&[b"map", &code, &table.id.to_le_bytes(), &scan.shape()]));
@@ -192,14 +192,17 @@ fn map_batches(
     first: RecordBatch,
     done: &mut dyn FnMut(Arc<Part>) -> Result<Option<RecordBatch>>,
 ) -> Result<()> {
-    Sandbox::new(config, stop)?.run_task(log, code, |ctx, task| {
-        let map: Function = task.get("map")?;
+    let sandbox = Sandbox::new(config, stop)?;
+    sandbox.run_task(log, code, |ctx, task| {
+        let realm = Realm::of(ctx);
+        let map = realm.hold(&task.get("map")?);
         let (mut pairs, mut next) = (Pairs::gathered("map_fn", &config.temp_dir), Some(first));
         while let Some(batch) = next {
-            let mut object = rows::objects(ctx, batch.schema_ref().fields(), batch.columns())?;
+            let mut object = rows::objects(realm, batch.schema_ref().fields(), batch.columns())?;
             for row in 0..batch.num_rows() {
-                pairs.take(ctx, &map.call::<_, Value>((object(row)?,))?)?;
+                pairs.take(&map.call([&object(row)?])?)?;
             }
+            sandbox.check_undisturbed()?;
             next = done(pairs.finish()?)?;
         }
         Ok(())

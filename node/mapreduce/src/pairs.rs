@@ -1,20 +1,18 @@
 //! Takes the pairs that a function returns. A key's values are gathered as they come, so a job with few keys sorts few rows.
 
-use std::fmt::Write;
 use std::hash::BuildHasher;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::StringArray;
+use arrow::array::{BinaryArray, StringArray};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
-use rquickjs::{Coerced, Ctx, Value};
 use tickwell_model::units::format_bytes;
 use tickwell_model::{Error, ErrorKind, Result};
 
 use crate::part::{Part, PartWriter, SEPARATOR};
-use crate::sandbox::Fallible;
+use crate::sandbox::{Fallible, Held};
 
 const MAX_PAIR_BYTES: usize = 16 << 20;
 /// A sort sizes its batches by the longest row, so a key with many values gets several.
@@ -23,7 +21,7 @@ const BATCH_BYTES: usize = 1 << 20;
 
 struct Row {
     key: Range<usize>,
-    values: String,
+    values: Vec<u8>,
 }
 
 pub(crate) struct Pairs {
@@ -32,7 +30,7 @@ pub(crate) struct Pairs {
     /// Each key's last row. Without it, pairs keep their order.
     last_rows: Option<HashTable<usize>>,
     hasher: RandomState,
-    keys: String,
+    keys: Vec<u8>,
     rows: Vec<Row>,
     bytes: usize,
     writer: PartWriter,
@@ -48,44 +46,47 @@ impl Pairs {
         Self { last_rows: Some(HashTable::new()), ..Self::in_order(role, folder) }
     }
 
-    pub fn take<'js>(&mut self, ctx: &Ctx<'js>, returned: &Value<'js>) -> Fallible<()> {
-        let pairs = returned.as_array().ok_or_else(|| self.misshapen(returned, ""))?;
-        for index in 0..pairs.len() {
-            let pair: Value = pairs.get(index)?;
-            let pair = pair
-                .as_array()
-                .filter(|pair| pair.len() == 2)
-                .ok_or_else(|| self.misshapen(&pair, "an array with "))?;
-            let key = pair.get::<Coerced<rquickjs::String>>(0)?.0.to_cstring()?.validate()?;
-            let value: Value = pair.get(1)?;
-            if let Some(number) = value.as_int() {
-                self.add(key.as_str(), 0, |values| _ = write!(values, "{number}"))?;
-            } else {
-                let json = ctx.json_stringify(value)?.map(|json| json.to_cstring()?.validate()).transpose()?;
-                let json = json.as_ref().map_or("null", |json| json.as_str());
-                self.add(key.as_str(), json.len(), |values| values.push_str(json))?;
+    pub fn take(&mut self, returned: &Held) -> Fallible<()> {
+        for index in 0..returned.length().ok_or_else(|| self.misshapen(returned, ""))? {
+            let pair = returned.item(index)?;
+            if pair.length() != Some(2) {
+                return Err(self.misshapen(&pair, "an array with ").into());
+            }
+            let (key, value) = (pair.item(0)?, pair.item(1)?);
+            match value.as_number() {
+                Some(whole) if (whole as i32 as f64) == whole => {
+                    self.add(&key, |out| write_number(out, whole as i32))?
+                }
+                // In this range serde_json spells a fraction as JavaScript does, and much sooner.
+                Some(number) if number.fract() != 0.0 && (1e-4..1e15).contains(&number.abs()) => {
+                    self.add(&key, |out| write_number(out, number))?;
+                }
+                _ => match value.to_json()? {
+                    Some(json) => json.with_text(|json| self.add(&key, |out| out.extend_from_slice(json)))??,
+                    None => self.add(&key, |out| out.extend_from_slice(b"null"))?,
+                },
             }
         }
         Ok(())
     }
 
-    fn add(&mut self, key: &str, value_bytes: usize, write: impl FnOnce(&mut String)) -> Result<()> {
-        if key.len() + value_bytes > MAX_PAIR_BYTES {
-            let message = format!("{} returned a pair of more than {}", self.role, format_bytes(MAX_PAIR_BYTES));
-            return Err(Error::new(ErrorKind::TooLarge, message));
-        }
-        let row = self.row_for(key);
-        let values = &mut self.rows[row].values;
+    fn add(&mut self, key: &Held, write: impl FnOnce(&mut Vec<u8>)) -> Fallible<()> {
+        let row = key.with_text(|key| self.row_for(key))?;
+        let Row { key, values } = &mut self.rows[row];
         let before = values.len();
         if before > 0 {
-            values.push(SEPARATOR);
+            values.push(SEPARATOR as u8);
         }
         write(values);
+        if key.len() + values.len() - before > MAX_PAIR_BYTES {
+            let message = format!("{} returned a pair of more than {}", self.role, format_bytes(MAX_PAIR_BYTES));
+            return Err(Error::new(ErrorKind::TooLarge, message).into());
+        }
         self.bytes += values.len() - before;
-        if self.bytes < BATCH_BYTES { Ok(()) } else { self.flush() }
+        if self.bytes < BATCH_BYTES { Ok(()) } else { Ok(self.flush()?) }
     }
 
-    fn row_for(&mut self, key: &str) -> usize {
+    fn row_for(&mut self, key: &[u8]) -> usize {
         let (new, keys, rows, hasher) = (self.rows.len(), &self.keys, &self.rows, &self.hasher);
         if let Some(last_rows) = &mut self.last_rows {
             let key_of = |row: &usize| &keys[rows[*row].key.clone()];
@@ -96,19 +97,20 @@ impl Pairs {
                 None => _ = last_rows.insert_unique(hash, new, |row| hasher.hash_one(key_of(row))),
             }
         }
-        self.rows.push(Row { key: self.keys.len()..self.keys.len() + key.len(), values: String::new() });
-        self.keys.push_str(key);
+        self.rows.push(Row { key: self.keys.len()..self.keys.len() + key.len(), values: Vec::new() });
+        self.keys.extend_from_slice(key);
         self.bytes += key.len() + size_of::<Row>();
         new
     }
 
     fn flush(&mut self) -> Result<()> {
-        let keys = StringArray::from_iter_values(self.rows.iter().map(|row| &self.keys[row.key.clone()]));
-        let values = StringArray::from_iter_values(self.rows.drain(..).map(|row| row.values));
+        let keys = BinaryArray::from_iter_values(self.rows.iter().map(|row| &self.keys[row.key.clone()]));
+        let values = BinaryArray::from_iter_values(self.rows.drain(..).map(|row| row.values));
         self.last_rows.iter_mut().for_each(HashTable::clear);
         self.keys.clear();
         self.bytes = 0;
-        self.writer.write(keys, values)
+        let broken = |_| Error::invalid(format!("{} returned a key with half of a surrogate pair", self.role));
+        self.writer.write(StringArray::try_from_binary(keys).map_err(broken)?, StringArray::try_from_binary(values)?)
     }
 
     /// All pairs since the last call.
@@ -117,7 +119,8 @@ impl Pairs {
         self.writer.finish()
     }
 
-    fn misshapen(&self, value: &Value, within: &str) -> Error {
+    fn misshapen(&self, value: &Held, within: &str) -> Error {
+        let value = value.clone().into_value();
         let found = match value.as_array() {
             Some(array) => format!("an array of length {}", array.len()),
             None if value.is_number() => "a number".to_owned(),
@@ -125,4 +128,9 @@ impl Pairs {
         };
         Error::invalid(format!("{} must return an array of [key, value] pairs, not {within}{found}", self.role))
     }
+}
+
+fn write_number(out: &mut Vec<u8>, number: impl serde::Serialize) {
+    // Writing to memory cannot fail.
+    _ = serde_json::to_writer(out, &number);
 }

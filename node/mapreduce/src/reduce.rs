@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 use arrow::array::{RecordBatch, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use futures::{StreamExt, TryStreamExt, stream};
-use rquickjs::{Ctx, Exception, Function, Value};
+use rquickjs::{Ctx, Exception, Function};
 use tickwell_model::{MemoryUse, Result};
 
 use self::groups::{Feeder, Groups, Task};
@@ -17,9 +17,9 @@ use crate::Batches;
 use crate::cache::{Entry, digest};
 use crate::job::{Job, Origin};
 use crate::pairs::Pairs;
-use crate::part::Part;
+use crate::part::{Part, SEPARATOR};
 use crate::pool::{Pool, Submit};
-use crate::sandbox::Sandbox;
+use crate::sandbox::{Held, Realm, Sandbox};
 use crate::stage::{Code, Output, Stage};
 use crate::stop::Stop;
 
@@ -91,8 +91,10 @@ fn work(job: &Arc<Job>, code: &Code, pool: &Pool<Task, Arc<Part>>) -> Result<()>
     let Some(first) = pool.next()? else { return Ok(()) };
     let config = &job.engine.config;
     let groups = Rc::new(RefCell::new(Groups::new(&pool.stop)));
-    Sandbox::new(config, &pool.stop)?.run_task(job.logger(&pool.stop), code, |ctx, task| {
-        let (reduce, more): (Function, _) = (task.get("reduce")?, more(ctx, Rc::clone(&groups))?);
+    let sandbox = Sandbox::new(config, &pool.stop)?;
+    sandbox.run_task(job.logger(&pool.stop), code, |ctx, task| {
+        let realm = Realm::of(ctx);
+        let (reduce, more) = (realm.hold(&task.get("reduce")?), realm.hold(more(ctx, Rc::clone(&groups))?.as_value()));
         let (mut pairs, mut next) = (Pairs::in_order("reduce_fn", &config.temp_dir), Some(first));
         while let Some((number, task)) = next {
             job.begin_tasks(1);
@@ -100,10 +102,11 @@ fn work(job: &Arc<Job>, code: &Code, pool: &Pool<Task, Arc<Part>>) -> Result<()>
             loop {
                 let mut reading = groups.borrow_mut();
                 let Some((key, values, serial)) = reading.next_key()? else { break };
-                let [key, values] = [key, values].map(|text| rquickjs::String::from_str(ctx.clone(), text));
+                let (key, values) = (realm.string(key)?, strings(realm, values)?);
                 drop(reading);
-                pairs.take(ctx, &reduce.call::<_, Value>((key?, values?, more.clone(), serial))?)?;
+                pairs.take(&reduce.call([&key, &values, &more, &realm.number(serial.into())])?)?;
             }
+            sandbox.check_undisturbed()?;
             pool.complete(number, pairs.finish()?);
             job.end_tasks(1, Origin::Here);
             next = pool.next()?;
@@ -117,6 +120,19 @@ fn more<'js>(ctx: &Ctx<'js>, groups: Rc<RefCell<Groups>>) -> rquickjs::Result<Fu
     Function::new(ctx.clone(), move |ctx: Ctx<'js>, serial: u32| {
         let mut groups = groups.borrow_mut();
         let values = groups.more_values(serial).map_err(|error| Exception::throw_message(&ctx, error.message()))?;
-        values.map(|text| rquickjs::String::from_str(ctx, text)).transpose()
+        values.map(|values| strings(Realm::of(&ctx), values).map(Held::into_value)).transpose()
     })
+}
+
+/// An array of the values. Counting gives the same one again and again, which is then one string.
+fn strings<'a, 'js>(realm: Realm<'a, 'js>, values: &str) -> rquickjs::Result<Held<'a, 'js>> {
+    let (mut strings, mut last, mut rest) = (Vec::<Held>::new(), "", values);
+    while !rest.is_empty() {
+        // Most values are too short for a library's search to pay.
+        let (value, after) = rest.split_at(rest.bytes().position(|byte| byte == SEPARATOR as u8).unwrap_or(rest.len()));
+        let repeated = strings.last().filter(|_| value.len() == last.len() && value.bytes().eq(last.bytes()));
+        strings.push(repeated.map_or_else(|| realm.string(value), |string| Ok(string.clone()))?);
+        (last, rest) = (value, after.get(1..).unwrap_or_default());
+    }
+    realm.array(strings)
 }

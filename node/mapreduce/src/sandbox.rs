@@ -1,6 +1,7 @@
 //! A QuickJS runtime with the language's own library and nothing else: no files, network, modules or timers.
 
 mod heap;
+mod held;
 
 use std::rc::Rc;
 
@@ -9,6 +10,7 @@ use rquickjs::{Coerced, Context, Ctx, Exception, FromJs, Function, Object, Runti
 use tickwell_model::{Error, Result};
 
 use self::heap::{Heap, Refusal};
+pub(crate) use self::held::{Held, Realm};
 use crate::EngineConfig;
 use crate::stage::Code;
 use crate::stop::Stop;
@@ -51,21 +53,35 @@ pub(crate) struct Sandbox {
 
 impl Sandbox {
     pub fn new(config: &EngineConfig, stop: &Stop) -> Result<Self> {
-        let (heap, refusal) = Heap::new(config)?;
+        let (heap, refusal) = Heap::new(config, stop)?;
         let runtime = Runtime::new_with_alloc(heap).map_err(|error| Error::internal(error.to_string()))?;
         runtime.set_max_stack_size(SCRIPT_STACK_BYTES);
-        let watched = stop.clone();
-        runtime.set_interrupt_handler(Some(Box::new(move || watched.check().is_err())));
         Ok(Self { runtime, stop: stop.clone(), refusal })
     }
 
     /// Gives `work` a new context, and what `common.js` exports there.
     pub fn run<T>(&self, log: Logger, work: impl for<'js> FnOnce(&Ctx<'js>, Object<'js>) -> Fallible<T>) -> Result<T> {
         let context = Context::full(&self.runtime).map_err(|error| Error::internal(error.to_string()))?;
+        self.interrupt_on_stop(&context);
         context.with(|ctx| {
             let outcome = common(&ctx, log).and_then(|common| work(&ctx, common));
             outcome.map_err(|fault| self.explain(&ctx, fault))
         })
+    }
+
+    /// A promise's executor turns an interrupt into a rejection, and a loop around it would go on for ever. So code that
+    /// outlives an interrupt gets no more stack for calls.
+    fn interrupt_on_stop(&self, context: &Context) {
+        let (stop, runtime, mut was_stopped) = (self.stop.clone(), context.get_runtime_ptr(), false);
+        let refusal = Rc::clone(&self.refusal);
+        self.runtime.set_interrupt_handler(Some(Box::new(move || {
+            if was_stopped {
+                // SAFETY: the runtime owns this handler, and is calling it.
+                unsafe { qjs::JS_SetMaxStackSize(runtime, 1) };
+            }
+            was_stopped = stop.check().is_err() || refusal.get().is_some();
+            was_stopped
+        })));
     }
 
     /// Like [`Self::run`], for a task: `work` gets what `task.js` makes of `code`.
@@ -83,6 +99,13 @@ impl Sandbox {
         outcome.map_err(|error| at_line(error, code.line()))
     }
 
+    /// Fails if the code was stopped or refused memory. It may have caught that, and so have given a result which the
+    /// same code would not give again.
+    pub fn check_undisturbed(&self) -> Result<()> {
+        self.stop.check()?;
+        self.refusal.get().cloned().map_or(Ok(()), Err)
+    }
+
     pub fn explain(&self, ctx: &Ctx, fault: Fault) -> Error {
         let (trace, thrown) = (take_trace(ctx), ctx.catch());
         let exception = thrown.as_object().cloned().and_then(Exception::from_object);
@@ -90,25 +113,23 @@ impl Sandbox {
         let error = match fault {
             Fault::Other(error) => return error,
             Fault::Script(rquickjs::Error::Utf8(_)) => Error::invalid("a text has half of a surrogate pair"),
-            Fault::Script(rquickjs::Error::Exception) => self.stop.check().err().unwrap_or_else(|| self.thrown(thrown)),
-            Fault::Script(other) => self.refusal.take().unwrap_or_else(|| Error::invalid(other.to_string())),
+            Fault::Script(fault) => self.check_undisturbed().err().unwrap_or_else(|| match fault {
+                rquickjs::Error::Exception => described(thrown),
+                other => Error::invalid(other.to_string()),
+            }),
         };
         at_line(error, trace.as_deref().and_then(line_in))
     }
+}
 
-    fn thrown(&self, thrown: Value) -> Error {
-        let (ctx, is_null, is_error) = (thrown.ctx().clone(), thrown.is_null(), thrown.is_error());
-        let shown = if thrown.is_object() && !is_error { ctx.json_stringify(&thrown).ok().flatten() } else { None };
-        let shown = shown.or_else(|| Some(Coerced::<rquickjs::String>::from_js(&ctx, thrown).ok()?.0));
-        let shown = shown.and_then(|text| text.to_string_lossy().ok());
-        // Without the memory for an error, QuickJS throws null.
-        let is_refusal = is_null || shown.as_ref().is_none_or(|text| text.ends_with("out of memory"));
-        self.refusal.take().filter(|_| is_refusal).unwrap_or_else(|| {
-            let text = shown.unwrap_or_else(|| "a value that cannot be shown".to_owned());
-            let text = &text[..text.floor_char_boundary(MAX_MESSAGE_BYTES)];
-            Error::invalid(if is_error { text.to_owned() } else { format!("the script threw {text}") })
-        })
-    }
+fn described(thrown: Value) -> Error {
+    let (ctx, is_error) = (thrown.ctx().clone(), thrown.is_error());
+    let shown = if thrown.is_object() && !is_error { ctx.json_stringify(&thrown).ok().flatten() } else { None };
+    let shown = shown.or_else(|| Some(Coerced::<rquickjs::String>::from_js(&ctx, thrown).ok()?.0));
+    let text = shown.and_then(|text| text.to_string_lossy().ok());
+    let text = text.as_deref().unwrap_or("a value that cannot be shown");
+    let text = &text[..text.floor_char_boundary(MAX_MESSAGE_BYTES)];
+    Error::invalid(if is_error { text.to_owned() } else { format!("the script threw {text}") })
 }
 
 fn common<'js>(ctx: &Ctx<'js>, log: Logger) -> Fallible<Object<'js>> {

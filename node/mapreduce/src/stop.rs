@@ -35,16 +35,17 @@ impl Stop {
         self.token.clone().drop_guard()
     }
 
-    pub fn time_left(&self) -> Duration {
-        self.deadline.saturating_duration_since(Instant::now())
-    }
-
     pub fn check(&self) -> Result<()> {
-        if self.time_left().is_zero() {
+        if Instant::now() >= self.deadline {
             let message = format!("the job timed out after {}", format_duration(self.timeout));
             return Err(Error::new(ErrorKind::TimedOut, message));
         }
         if self.token.is_cancelled() { Err(cancelled()) } else { Ok(()) }
+    }
+
+    pub async fn stopped(&self) -> Error {
+        self.token.run_until_cancelled(sleep_until(self.deadline)).await;
+        self.check().err().unwrap_or_else(cancelled)
     }
 
     /// Blocks until `work` is done, or drops it.
@@ -54,7 +55,7 @@ impl Stop {
             tokio::select! {
                 biased;
                 outcome = work => outcome,
-                _ = self.token.run_until_cancelled(sleep_until(self.deadline)) => self.check().and(Err(cancelled())),
+                error = self.stopped() => Err(error),
             }
         })
     }

@@ -34,10 +34,12 @@
     return Array.isArray(packed) ? DECODERS[packed[0]](packed[1]) : packed;
   }
 
-  // Last first, since a class needs the one that it extends, which was found through it.
-  for (const [name, packed] of globals.reverse()) {
-    globalThis[name] = decode(packed);
+  // Each is made when it is first read, since a class needs the one that it extends.
+  for (const [name, packed] of globals) {
+    const get = () => Object.defineProperty(globalThis, name, { value: decode(packed), writable: true })[name];
+    Object.defineProperty(globalThis, name, { get, configurable: true });
   }
+  globals.forEach(([name]) => globalThis[name]);
   globalThis.params = decode(params);
   const fn = decode(packedFn);
 
@@ -45,42 +47,48 @@
   const mentions = (word) => sources.join("\n").split(word).length - 1;
   const counts = !joins && mentions(/\bhasNext\b/) === 1 && mentions(/\bnext\b/) === 0;
 
-  // `text` has the first values, a line each, and `more(serial)` gives the next lines until there are none.
-  function iterate(text, more, serial) {
-    let values = text.split("\n");
-    let at = 0;
-    let peeks = 0;
+  // `values` are the first, and `more(serial)` gives the next until there are none. Each step here is paid for every
+  // value, so the usual case comes first.
+  function iterate(values, more, serial) {
+    var count = values.length;
+    var at = 0;
+    var peeks = 0;
 
-    function refill() {
-      values = more?.(serial)?.split("\n") ?? [];
-      at = 0;
-      return values.length > 0;
-    }
-
-    function hasNext() {
-      if (peeks++ > 0 && counts) {
-        at++;
-      } else if (peeks > MAX_PEEKS) {
-        throw new Error("reduce_fn calls hasNext() again and again without next(), so it would never end");
+    function hasAny() {
+      if (at >= count) {
+        values = more(serial) ?? [];
+        count = values.length;
+        at = 0;
       }
-      return at < values.length || refill();
+      return at < count;
     }
 
-    function next() {
-      peeks = 0;
-      if (at < values.length || refill()) {
-        return values[at++];
-      }
-      throw new RangeError("next() was called after the key's last value");
-    }
+    return {
+      hasNext() {
+        if (++peeks === 1 && at < count) return true;
+        if (peeks > 1 && counts) {
+          at++;
+        } else if (peeks > MAX_PEEKS) {
+          throw new Error("reduce_fn calls hasNext() again and again without next(), so it would never end");
+        }
+        return hasAny();
+      },
 
-    function* remaining() {
-      while (at < values.length || refill()) {
-        yield next();
-      }
-    }
+      next() {
+        peeks = 0;
+        if (at < count || hasAny()) return values[at++];
+        throw new RangeError("next() was called after the key's last value");
+      },
 
-    return { hasNext, next, [Symbol.iterator]: remaining };
+      *[Symbol.iterator]() {
+        while (peeks < 2 || !counts) {
+          if (!hasAny()) return;
+          peeks = 0;
+          yield values[at++];
+        }
+        throw new Error("reduce_fn calls hasNext() twice without next(), which counts values, and then iterates");
+      },
+    };
   }
 
   function join(key, values) {
@@ -96,5 +104,5 @@
   }
 
   const reducer = joins ? join : fn;
-  return { map: fn, reduce: (key, text, more, serial) => reducer(key, iterate(text, more, serial)) };
+  return { map: fn, reduce: (key, values, more, serial) => reducer(key, iterate(values, more, serial)) };
 });

@@ -104,8 +104,25 @@ fn position(schema: &TableSchema, name: &str) -> Result<usize> {
     schema.position(name).or_else(|error| outer().ok_or_else(|| error.context("required_columns")))
 }
 
+/// In the table's order. A range of series ids would mean nothing.
+fn key_columns(schema: &TableSchema) -> impl Iterator<Item = &Column> {
+    let tsid = schema.tsid_column().map(|column| column.id);
+    schema.columns().iter().filter(move |column| schema.is_key(column) && Some(column.id) != tsid)
+}
+
+/// Names the column that `begin` and `end` bound, if another may have been meant: only a table of `ENGINE=Analytic`
+/// keeps the order of its `PRIMARY KEY`.
+pub(super) fn key_note(schema: &TableSchema, input: &Input) -> Option<String> {
+    let is_by_key =
+        |bound: &Bound| schema.time_column().is_none() || matches!(bound.option, BoundOption::Begin | BoundOption::End);
+    let mut keys = key_columns(schema);
+    let (first, _) = keys.next().zip(keys.next())?;
+    (schema.analytic_key().is_none() && input.bounds.iter().any(is_by_key))
+        .then(|| format!("note: the range is of '{}', the first key column in the table's order", first.name))
+}
+
 fn condition(schema: &TableSchema, Bound { option, value }: &Bound) -> Result<String> {
-    let first_key = schema.columns().iter().find(|column| schema.is_key(column));
+    let first_key = key_columns(schema).next();
     let column = match option {
         BoundOption::From | BoundOption::Until => schema.time_column().or(first_key),
         BoundOption::Begin | BoundOption::End => first_key,
@@ -118,6 +135,10 @@ fn condition(schema: &TableSchema, Bound { option, value }: &Bound) -> Result<St
 
 fn literal(column: &Column, value: &str) -> String {
     match value.parse::<f64>() {
+        // Times are whole, so rounding up changes neither `>=` nor `<`.
+        Ok(number) if number.is_finite() && column.data_type.is_temporal() => {
+            value.parse().unwrap_or(number.ceil() as i64).to_string()
+        }
         Ok(number) if number.is_finite() && column.data_type != DataType::Utf8 => value.to_owned(),
         _ => format!("'{}'", value.replace('\'', "''")),
     }

@@ -1,6 +1,6 @@
 //! A runtime's memory, held to the job's limit and counted in the node's budget.
 
-use std::cell::Cell;
+use std::cell::OnceCell;
 use std::ptr::null_mut;
 use std::rc::Rc;
 
@@ -9,40 +9,59 @@ use tickwell_model::units::format_bytes;
 use tickwell_model::{Error, ErrorKind, MemoryUse, Reservation, Result};
 
 use crate::EngineConfig;
+use crate::stop::Stop;
 
 /// The budget is asked for this much at a time. The first step holds an idle runtime, which so cannot fail half built.
 const STEP_BYTES: usize = 1 << 20;
+/// A stopped job gets no block this large. QuickJS asks whether to stop only every 10,000 steps, and a step that needs
+/// such a block is a slow one.
+const LARGE_BYTES: usize = 1 << 20;
+/// QuickJS crashes if some of its small allocations fail, as in its compiler and in `bind`. So code that passes its limit
+/// is interrupted, and until then may take this much more in small blocks.
+const OVERDRAFT_BYTES: usize = 32 << 20;
 
-/// Why an allocation last failed.
-pub(super) type Refusal = Cell<Option<Error>>;
+/// Set once the code has asked for more memory than it may have.
+pub(super) type Refusal = OnceCell<Error>;
 
 pub(super) struct Heap {
     used: usize,
     limit: usize,
     held: Reservation,
     refusal: Rc<Refusal>,
+    stop: Stop,
 }
 
 impl Heap {
-    pub fn new(config: &EngineConfig) -> Result<(Self, Rc<Refusal>)> {
+    pub fn new(config: &EngineConfig, stop: &Stop) -> Result<(Self, Rc<Refusal>)> {
         let (mut held, refusal) = (config.memory.reserve(MemoryUse::Queries), Rc::default());
         held.try_grow(STEP_BYTES)?;
-        Ok((Self { used: 0, limit: config.limits.memory_bytes, held, refusal: Rc::clone(&refusal) }, refusal))
+        let (limit, stop) = (config.limits.memory_bytes, stop.clone());
+        Ok((Self { used: 0, limit, held, refusal: Rc::clone(&refusal), stop }, refusal))
     }
 
     /// Whether `more` bytes may be allocated.
     fn admits(&mut self, more: usize) -> bool {
+        if more >= LARGE_BYTES && self.stop.check().is_err() {
+            return false;
+        }
         let wanted = self.used.saturating_add(more);
         if wanted <= self.held.bytes() {
             return true;
         }
-        let grown = if wanted > self.limit {
+        if self.refusal.get().is_none()
+            && let Err(error) = self.grow_to(wanted)
+        {
+            _ = self.refusal.set(error);
+        }
+        wanted <= self.held.bytes() + if more < LARGE_BYTES { OVERDRAFT_BYTES } else { 0 }
+    }
+
+    fn grow_to(&mut self, wanted: usize) -> Result<()> {
+        if wanted > self.limit {
             let message = format!("out of memory: a script may hold {} (--job-memory-limit)", format_bytes(self.limit));
-            Err(Error::new(ErrorKind::TooLarge, message))
-        } else {
-            self.held.try_grow((wanted - self.held.bytes()).next_multiple_of(STEP_BYTES))
-        };
-        grown.map_err(|error| self.refusal.set(Some(error))).is_ok()
+            return Err(Error::new(ErrorKind::TooLarge, message));
+        }
+        self.held.try_grow((wanted - self.held.bytes()).next_multiple_of(STEP_BYTES))
     }
 
     /// Counts a block that [`RustAllocator`] has just returned.
