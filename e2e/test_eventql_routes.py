@@ -127,6 +127,11 @@ def shape(description):
     }
 
 
+def test_seconds_with_a_fraction_are_warned_of_too(module_node, trips):
+    warnings = change(module_node, "insert", table=trips, data={"at": 1_900_000_000.5, "id": 1})
+    assert any("in the year 1970" in warning for warning in warnings)
+
+
 def test_fields_are_added_and_removed_and_a_description_makes_the_same_table(module_node, trips):
     change(module_node, "insert", [{"table": trips, "data": {"at": 1, "id": 1, "stops": [{"km": 2, "left": 3}]}}])
     change(module_node, "add_field", table=trips, field_name="stops.signs", field_type="STRING", repeated=True)
@@ -243,6 +248,7 @@ def test_a_get_changes_nothing(module_node, trips, tmp_path):
         response = sql(module_node, write, "GET")
         assert response.status == 403 and "use POST" in response.json()["error"]
         assert events(sql(module_node, write, "GET", format="json_sse"))[-1][0] == "error"
+    assert sql(module_node, rf'SELECT 1 AS "x\"; DROP TABLE {trips}; SELECT 1 --".a', "GET").status != 200
     assert module_node.sql(f"SELECT * FROM {trips}") == [] and not (tmp_path / "out.csv").exists()
     assert "POST" in refusal(module_node.http("GET", "/api/v1/tables/drop"), 405)
     foreign = {"Origin": "http://localhost:1"}

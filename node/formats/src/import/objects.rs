@@ -157,7 +157,7 @@ fn weight(value: &Value, data_type: &DataType) -> usize {
 fn is_early_time(value: &Value, data_type: &DataType) -> bool {
     const YEAR_NS: i64 = 365 * 86_400 * 1_000_000_000;
     const SECONDS_TO_2001: i64 = 1_000_000_000;
-    let is_early =
-        |tick_ns| value.text.parse().is_ok_and(|count| (SECONDS_TO_2001..YEAR_NS / tick_ns).contains(&count));
+    let whole = value.text.split_once('.').map_or(&*value.text, |(whole, _)| whole);
+    let is_early = |tick_ns| whole.parse().is_ok_and(|count| (SECONDS_TO_2001..YEAR_NS / tick_ns).contains(&count));
     types::tick_ns(data_type).is_some_and(is_early)
 }

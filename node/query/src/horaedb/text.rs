@@ -25,7 +25,9 @@ pub(crate) fn native_text(sql: &str, dialect: Dialect) -> Result<Cow<'_, str>> {
         match token.text.as_bytes()[0] {
             _ if casts.is_to_int8(token) => Some("TINYINT".to_owned()),
             // Beside a dot it can only be a name.
-            b'"' if before.ends_with('.') || after.starts_with('.') => None,
+            b'"' if before.ends_with('.') || after.starts_with('.') => {
+                token.text.contains('\\').then(|| backquoted(&unescaped(token.text)))
+            }
             b'"' => Some(literal(&unescaped(token.text))),
             b'\'' if token.text.contains('\\') => Some(literal(&unescaped(token.text))),
             b'0'..=b'9' if is_name(token) => Some(backquoted(token.text)),
