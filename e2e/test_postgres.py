@@ -113,11 +113,15 @@ def test_the_port_is_5433_unless_it_is_named_or_off(make_node):
         ("CREATE DATABASE public", "42P04"),
         ("SELECT 1 / (value - 1) FROM generate_series(1, 2)", "22012"),
         ("SELECT 'x'::INT", "22000"),
+        ("INSERT INTO coded VALUES (NULL)", "22000"),
+        ("SELECT no_such_function(1)", "42883"),
+        ("ALTER TABLE coded ADD COLUMN n INT", "42701"),
         ("DECLARE c CURSOR FOR SELECT 1", "0A000"),
         ("DEALLOCATE unheard_of", "26000"),
     ],
 )
 def test_an_error_has_its_sqlstate_and_keeps_the_connection(db, statement, code):
+    db.execute("CREATE TABLE IF NOT EXISTS coded (n INT NOT NULL)")
     for prepare in (False, True):
         with pytest.raises(psycopg.Error) as raised:
             db.execute(statement, prepare=prepare)

@@ -89,6 +89,34 @@ def test_a_savepoint_recovers_from_an_error_but_undoes_no_write(db):
     assert stored(db) == 2
 
 
+@pytest.mark.standalone
+@pytest.mark.parametrize("way", ["statement", "batch", "copy"])
+def test_a_write_that_fails_in_the_store_is_not_taken_for_undone(start_node, way):
+    node = start_node()
+    node.sql(f"CREATE TABLE ledger (n INT); {WRITE}")
+    with connect(node) as db:
+        db.execute("BEGIN; SAVEPOINT early")
+        log = node.data_dir / "log"
+        log.rename(node.data_dir / "moved")
+        log.touch()
+        with pytest.raises(errors.StatementCompletionUnknown, match="that failed may or may not be stored"):
+            if way == "statement":
+                db.execute(WRITE)
+            elif way == "batch":
+                db.cursor().executemany("INSERT INTO ledger VALUES (%s)", [[1], [2]])
+            else:
+                with db.cursor().copy("COPY ledger FROM STDIN") as copy:
+                    copy.write_row([1])
+        log.unlink()
+        (node.data_dir / "moved").rename(log)
+        writes = "2 writes" if way == "batch" else "write"
+        with pytest.raises(errors.FeatureNotSupported, match=f"rolled back: the {writes} that failed may or may not"):
+            db.execute("ROLLBACK TO early")
+        db.execute(WRITE)
+        with pytest.raises(errors.FeatureNotSupported, match=f"is stored, and the {writes} that failed may or may not"):
+            db.execute("ROLLBACK")
+
+
 @pytest.mark.parametrize(
     "start",
     [

@@ -160,6 +160,25 @@ def test_a_string_takes_the_type_of_what_it_meets_and_loses_nothing(db, module_n
         assert db.execute(f"SELECT count(*) FROM met WHERE {condition}", [value]).fetchone() == (found,), condition
 
 
+def test_a_prepared_insert_rounds_for_the_column_as_it_is_now(db):
+    for kind, stored in [("DECIMAL(9, 1)", Decimal("0.1")), ("REAL", 0.12345679), ("DOUBLE", 0.123456789)]:
+        db.execute(f"CREATE OR REPLACE TABLE retyped (x {kind})", prepare=False)
+        db.execute("INSERT INTO retyped VALUES (%s)", [0.123456789], prepare=True)
+        assert db.execute("SELECT x FROM retyped", prepare=False).fetchall() == [(stored,)]
+
+
+def test_a_parameter_keeps_the_decimals_of_its_cast(db):
+    rows = [(Decimal("0.12345678901234567891"),), (Decimal("1.5"),), (Decimal("22.25"),)]
+    db.execute("CREATE TABLE fine (x DECIMAL(38, 20))")
+    db.cursor().executemany("INSERT INTO fine VALUES (%s::NUMERIC(38, 20))", rows)
+    assert db.execute("SELECT x FROM fine ORDER BY x").fetchall() == rows
+
+
+@pytest.mark.parametrize(("text", "read"), [(b"1:30", b"01:30:00"), (b"-1:30.5", b"-00:01:30.5")])
+def test_two_parts_of_an_interval_are_minutes_and_seconds_if_there_is_a_fraction(db, text, read):
+    assert db.pgconn.exec_params(b"SELECT $1", [text], [1186]).get_value(0, 0) == read
+
+
 @pytest.mark.parametrize(
     ("oid", "value", "is_binary"),
     [
@@ -171,6 +190,8 @@ def test_a_string_takes_the_type_of_what_it_meets_and_loses_nothing(db, module_n
         (17, b"\\x0", 0),
         (25, b"\xff", 0),
         (1114, b"\x7f" + b"\xff" * 7, 1),
+        (1114, b"infinity", 0),
+        (1082, b"0044-03-15 +01 BC", 0),
         (1186, b"soon", 0),
         (1007, b"{1,,2}", 0),
         (1009, b'{"open}', 0),
@@ -210,6 +231,13 @@ def test_copy_agrees_with_the_drivers_rows(db, options):
     with db.cursor().copy(f"COPY (SELECT n, (word) FROM words WHERE seen ORDER BY n) TO STDOUT {options}") as copy:
         copy.set_types(["int4", "text"])
         assert list(copy.rows()) == rows
+
+
+def test_the_end_mark_that_an_older_psql_sends_after_csv_is_no_row(db):
+    db.execute("CREATE TABLE marked (word STRING)")
+    with db.cursor().copy("COPY marked FROM STDIN CSV") as copy:
+        copy.write('"\\."\n\\.\n')
+    assert db.execute("SELECT word FROM marked").fetchall() == [("\\.",)]
 
 
 def test_psql_copies_a_file_in_and_out(module_node, tmp_path):

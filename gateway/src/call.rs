@@ -100,6 +100,15 @@ pub(crate) fn panicked() -> Error {
     Error::internal("the request hit a fault in Tickwell; the node's log has the details")
 }
 
+/// Whether a write that failed so may be stored all the same: the store or another node got it, and gave no clear answer.
+/// A statement's own time limit is checked before it commits.
+pub(crate) fn leaves_doubt(error: &Error) -> bool {
+    match error.kind() {
+        ErrorKind::TimedOut => !error.message().starts_with("the query timed out"),
+        kind => matches!(kind, ErrorKind::Io | ErrorKind::Unavailable | ErrorKind::Internal),
+    }
+}
+
 pub(crate) fn gone() -> Error {
     Error::new(ErrorKind::Cancelled, "the client closed the connection")
 }

@@ -39,7 +39,7 @@ use self::settings::{Settings, Values};
 use self::startup::Login;
 pub(crate) use self::startup::{acceptor, negotiate};
 use self::statement::Statement;
-use self::transaction::Transaction;
+use self::transaction::{Transaction, Writes};
 use self::values::Losses;
 use self::wire::{Frame, Input, Output, stalled, violation};
 use crate::Shared;
@@ -103,9 +103,9 @@ async fn converse(input: &mut Input, output: &mut Output, lacks_tls: bool, share
     let Some(mut connection) = opened? else { return Ok(()) };
     let outcome = connection.serve().await;
     connection.abandon_batch();
-    if connection.transaction.is_in_block() && connection.transaction.writes > 0 {
-        let writes = connection.transaction.writes;
-        tracing::warn!(writes, "a PostgreSQL connection ended inside a transaction; its writes stay stored");
+    if connection.transaction.is_in_block() && connection.transaction.writes.any() {
+        let Writes { stored: writes, in_doubt } = connection.transaction.writes;
+        tracing::warn!(writes, in_doubt, "a PostgreSQL connection ended inside a transaction; its writes stay stored");
     }
     outcome.map_err(|failure| failure.with_detail(connection.transaction.fail()))
 }

@@ -2,7 +2,7 @@
 //!
 //! Each would otherwise wait for its own sync of the log. The protocol owes a client no reply before its `Sync` or
 //! `Flush`, so the replies are held until the write is durable. If it fails, the first run gets the error and the rest
-//! count as skipped, which is true: none of them is stored.
+//! count as skipped. They share its fate, and if that is in doubt the error counts them all.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use tickwell_runtime::split_statements;
 
 use super::Connection;
 use super::failure::Outcome;
-use super::statement::Statement;
+use super::statement::{NumberCell, Statement};
 
 const MAX_RUNS: usize = 10_000;
 const MAX_BYTES: usize = 32 << 20;
@@ -29,6 +29,7 @@ pub(super) struct Batch {
     statement: Arc<Statement>,
     /// Each parameter's type, or `Null` while it has had no value.
     types: Vec<DataType>,
+    number_cells: Vec<Option<NumberCell>>,
     runs: Vec<Run>,
     bytes: usize,
     /// The statements that were prepared meanwhile. psycopg has one for each combination of types.
@@ -43,10 +44,10 @@ struct Run {
 }
 
 impl Batch {
-    fn fits(&self, row: &RecordBatch) -> bool {
+    fn fits(&self, row: &[ArrayRef]) -> bool {
         let fits =
             |(known, value): (&DataType, &ArrayRef)| known.is_null() || value.is_null(0) || value.data_type() == known;
-        self.types.iter().zip(row.columns()).all(fits)
+        self.types.iter().zip(row).all(fits)
     }
 
     fn arguments(&self) -> Result<RecordBatch> {
@@ -89,6 +90,16 @@ impl Connection<'_> {
         memory: Reservation,
     ) -> Outcome {
         self.check_writable()?;
+        let number_cells = match &self.batch {
+            Some(batch) => batch.number_cells.clone(),
+            None => self.number_cells(&statement).await,
+        };
+        let mut row = row.into_parts().1;
+        for (value, cell) in row.iter_mut().zip(&number_cells) {
+            if let Some(converted) = cell.as_ref().and_then(|cell| cell.converted(value)) {
+                *value = converted;
+            }
+        }
         let most_bytes = MAX_BYTES.min(self.shared.node.memory().limit() / MEMORY_SHARE);
         let is_full = |batch: &Batch| batch.runs.len() == MAX_RUNS || batch.bytes >= most_bytes;
         if self.batch.as_ref().is_some_and(|batch| is_full(batch) || !batch.fits(&row)) {
@@ -96,14 +107,14 @@ impl Connection<'_> {
             self.output.flush().await?;
         }
         let batch = self.batch.get_or_insert_with(|| {
-            let types = vec![DataType::Null; row.num_columns()];
-            Batch { statement, types, runs: Vec::new(), bytes: 0, parsed: Vec::new() }
+            let types = vec![DataType::Null; row.len()];
+            Batch { statement, types, number_cells, runs: Vec::new(), bytes: 0, parsed: Vec::new() }
         });
-        for (known, value) in batch.types.iter_mut().zip(row.columns()).filter(|(_, value)| value.is_valid(0)) {
+        for (known, value) in batch.types.iter_mut().zip(&row).filter(|(_, value)| value.is_valid(0)) {
             known.clone_from(value.data_type());
         }
         batch.bytes += memory.bytes();
-        batch.runs.push(Run { arguments: row.into_parts().1, reply_at: self.output.buffer.len(), _memory: memory });
+        batch.runs.push(Run { arguments: row, reply_at: self.output.buffer.len(), _memory: memory });
         Ok(())
     }
 
@@ -111,9 +122,10 @@ impl Connection<'_> {
     pub(super) async fn commit_batch(&mut self) -> Outcome {
         let Some(batch) = &self.batch else { return Ok(()) };
         let (statement, arguments) = (Arc::clone(&batch.statement), batch.arguments()?);
-        let rows = self.change(&statement.sql, Some(arguments)).await?;
+        let count = batch.runs.len() as u64;
+        let outcome = self.change(&statement.sql, Some(arguments)).await;
+        let rows = outcome.map_err(|failure| self.failed_writes(count, failure))?;
         let runs = self.batch.take().map(|batch| batch.runs).unwrap_or_default();
-        let count = runs.len() as u64;
         self.count_writes(count.min(rows));
         let (held, mut copied) = (self.output.buffer.split(), 0);
         for (position, run) in (0..).zip(runs) {

@@ -120,7 +120,8 @@ impl Connection<'_> {
             received
         };
         let (ingested, received) = tokio::join!(node.ingest(&session, request, batches), receiving);
-        let ingested = received.and(ingested.map_err(Failure::from))?;
+        received?;
+        let ingested = ingested.map_err(|error| self.failed_writes(1, error.into()))?;
         ingested.warnings.iter().for_each(|warning| self.warn(warning));
         self.count_writes(ingested.rows.min(1));
         Ok(ingested.rows)

@@ -11,11 +11,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::Connection;
 use super::command::{Assignments, Command};
-use super::failure::{ACTIVE_TRANSACTION, Failure, Outcome, READ_ONLY};
+use super::failure::{ACTIVE_TRANSACTION, COMPLETION_UNKNOWN, Failure, Outcome, READ_ONLY};
 use super::rows::{Formats, Rows};
 use super::settings::SEARCH_PATH;
 use super::wire::Input;
-use crate::call::gone;
+use crate::call::{gone, leaves_doubt};
 
 const WRITES_ARE_FINAL: &str =
     "Tickwell commits each write as it runs: neither ROLLBACK nor a lost connection undoes it";
@@ -71,7 +71,7 @@ impl Connection<'_> {
             Command::Upkeep { tag } => self.change(sql, arguments).await.map(|_| (*tag).to_owned())?,
             Command::Write { tag, counts_rows } => {
                 self.check_writable()?;
-                let rows = self.change(sql, arguments).await?;
+                let rows = self.change(sql, arguments).await.map_err(|failure| self.failed_writes(1, failure))?;
                 self.count_writes(u64::from(rows > 0 || !counts_rows));
                 if *counts_rows { format!("{tag} {rows}") } else { tag.clone() }
             }
@@ -212,10 +212,19 @@ impl Connection<'_> {
     }
 
     pub(super) fn count_writes(&mut self, count: u64) {
-        if count > 0 && self.transaction.writes == 0 && self.transaction.is_in_block() {
+        if count > 0 && self.transaction.writes.stored == 0 && self.transaction.is_in_block() {
             self.warn(WRITES_ARE_FINAL);
         }
-        self.transaction.writes += count;
+        self.transaction.writes.stored += count;
+    }
+
+    /// A client must not take writes that may be stored for cancelled, rolled back or safe to repeat.
+    pub(super) fn failed_writes(&mut self, count: u64, failure: Failure) -> Failure {
+        if !leaves_doubt(&failure.error) {
+            return failure;
+        }
+        self.transaction.writes.in_doubt += count;
+        Failure::coded(COMPLETION_UNKNOWN, failure.error)
     }
 }
 

@@ -19,6 +19,7 @@ pub(super) const REFUSED_LOGIN: &str = "28000";
 pub(super) const NO_PORTAL: &str = "34000";
 pub(super) const NO_SAVEPOINT: &str = "3B001";
 pub(super) const NO_DATABASE: &str = "3D000";
+pub(super) const COMPLETION_UNKNOWN: &str = "40003";
 pub(super) const SYNTAX: &str = "42601";
 pub(super) const NO_SETTING: &str = "42704";
 pub(super) const DUPLICATE_PORTAL: &str = "42P03";
@@ -26,13 +27,16 @@ pub(super) const DUPLICATE_STATEMENT: &str = "42P05";
 pub(super) const SPENT_PORTAL: &str = "55000";
 pub(super) const SHUTDOWN: &str = "57P01";
 
-/// Drivers pick an exception by the code, more finely than the engine's kinds go. These messages begin with their cause.
-const CAUSES: [(ErrorKind, &str, &str); 7] = [
+/// Drivers pick an exception by the code, more finely than the engine's kinds go. These messages begin with their cause,
+/// and e2e/test_postgres.py provokes each, so that a new wording cannot go unnoticed.
+const CAUSES: [(ErrorKind, &str, &str); 9] = [
     (ErrorKind::Invalid, "syntax error", SYNTAX),
     (ErrorKind::Invalid, "there is no column", "42703"),
     (ErrorKind::Invalid, "division by zero", "22012"),
     (ErrorKind::Invalid, "column '", BAD_VALUE),
     (ErrorKind::Invalid, "Cannot cast", BAD_VALUE),
+    (ErrorKind::Invalid, "Invalid function", "42883"),
+    (ErrorKind::AlreadyExists, "there is already a column", "42701"),
     (ErrorKind::NotFound, "database '", "3F000"),
     (ErrorKind::AlreadyExists, "database '", "42P04"),
 ];

@@ -25,6 +25,8 @@ pub(super) struct Statement {
     used: usize,
     /// It is an `INSERT ... VALUES` with parameters, so many runs can be one write.
     pub is_batchable: bool,
+    /// No parameter occurs twice.
+    uses_each_once: bool,
     /// The result's types as the client last heard them. It reads later results by these.
     pub promised: Mutex<Option<Vec<WireType>>>,
     _memory: Reservation,
@@ -34,17 +36,30 @@ pub(super) struct Parameter {
     pub of: WireType,
     /// The type of what it meets in the statement, or `Null`.
     wanted: DataType,
-    /// It is only a cell of `VALUES` in a column of numbers, so converting it early changes nothing. Then runs with a
-    /// whole number and runs with a fraction can share a batch.
-    is_number_cell: bool,
+    is_cast: bool,
+}
+
+/// A parameter that is only a cell of `VALUES` in a column of numbers. Converting it before the engine does lets runs
+/// with a whole number and runs with a fraction share a batch.
+#[derive(Clone)]
+pub(super) struct NumberCell {
+    to: DataType,
+    /// Then `to` only stands for the cast's type, and may have fewer decimals.
+    is_cast: bool,
+}
+
+impl NumberCell {
+    /// A value that does not fit is left for the engine, whose error names the column.
+    pub fn converted(&self, value: &ArrayRef) -> Option<ArrayRef> {
+        let converted = coerce(value, &self.to).ok()?.array;
+        let is_exact = || coerce(&converted, value.data_type()).is_ok_and(|back| back.array.as_ref() == value.as_ref());
+        (!self.is_cast || is_exact()).then_some(converted)
+    }
 }
 
 impl Parameter {
     fn read(&self, text: Option<&str>) -> Result<ArrayRef> {
-        let array = values::to_array(&StringArray::from(vec![text]), self.of, &self.wanted)?;
-        // A value that does not fit is left for the engine, whose error names the column.
-        let converted = self.is_number_cell.then(|| coerce(&array, &self.wanted).ok()).flatten();
-        Ok(converted.map_or(array, |converted| converted.array))
+        values::to_array(&StringArray::from(vec![text]), self.of, &self.wanted)
     }
 }
 
@@ -76,7 +91,7 @@ impl Connection<'_> {
     pub(super) async fn prepare(&mut self, sql: String, declared: &[u32]) -> Outcome<Arc<Statement>> {
         let command = Command::of(&sql)?;
         self.transaction.admit(&command)?;
-        let Shape { highest: used, uses, is_plain_insert, row_counts } = Shape::of(&sql);
+        let Shape { highest: used, uses, is_plain_insert, row_counts, casts } = Shape::of(&sql);
         let is_batchable = is_plain_insert && used > 0;
         let count = declared.len().max(used);
         let declared = |at: usize| declared.get(at).and_then(|oid| WireType::declared(*oid));
@@ -90,13 +105,41 @@ impl Connection<'_> {
             let field = inferred.as_ref().and_then(|schema| schema.fields().get(at)).map_or(&unsettled, AsRef::as_ref);
             let field = if row_counts.contains(&(at + 1)) { &row_count } else { field };
             let wanted = field.data_type().clone();
-            let is_number_cell = is_batchable && uses == used && wanted.is_numeric();
-            Parameter { of: declared(at).unwrap_or_else(|| WireType::of(field)), wanted, is_number_cell }
+            Parameter {
+                of: declared(at).unwrap_or_else(|| WireType::of(field)),
+                wanted,
+                is_cast: casts.contains(&(at + 1)),
+            }
         };
         let mut memory = self.shared.node.memory().reserve(MemoryUse::Queries);
         memory.try_grow(sql.len() + count * size_of::<Parameter>())?;
         let (parameters, promised) = ((0..count).map(parameter).collect(), Mutex::default());
-        Ok(Arc::new(Statement { sql, command, parameters, used, is_batchable, promised, _memory: memory }))
+        let uses_each_once = uses == used;
+        Ok(Arc::new(Statement {
+            sql,
+            command,
+            parameters,
+            used,
+            is_batchable,
+            uses_each_once,
+            promised,
+            _memory: memory,
+        }))
+    }
+
+    /// By parameter. They are looked up anew, since the table or the `search_path` may have changed after the statement
+    /// was prepared.
+    pub(super) async fn number_cells(&mut self, statement: &Statement) -> Vec<Option<NumberCell>> {
+        if !statement.uses_each_once {
+            return Vec::new();
+        }
+        let described = self.describe_sql(&statement.sql, &[]).await;
+        let fields = described.iter().flat_map(|described| described.parameters.fields().iter());
+        let cells = fields.zip(&statement.parameters).map(|(field, parameter)| {
+            let to = field.data_type().clone();
+            to.is_numeric().then_some(NumberCell { to, is_cast: parameter.is_cast })
+        });
+        cells.collect()
     }
 
     /// The columns that the statement would return with parameters of its types. It fails if it could not run.
@@ -132,6 +175,8 @@ struct Shape {
     uses: usize,
     /// The numbers of those in `LIMIT` and its like, where the engine infers no type.
     row_counts: BTreeSet<usize>,
+    /// The numbers of those that are cast.
+    casts: BTreeSet<usize>,
     is_plain_insert: bool,
 }
 
@@ -139,7 +184,8 @@ impl Shape {
     fn of(sql: &str) -> Self {
         let is_insert = Lexer::new(sql).next().is_some_and(|first| first.is("INSERT"));
         let (mut shape, mut counts_rows) = (Self { is_plain_insert: is_insert, ..Self::default() }, false);
-        for token in Lexer::new(sql) {
+        let mut tokens = Lexer::new(sql).peekable();
+        while let Some(token) = tokens.next() {
             if token.kind == TokenKind::Parameter {
                 shape.uses += 1;
                 // The engine refuses a number that is out of range.
@@ -147,6 +193,7 @@ impl Shape {
                 let number = usize::from(number.unwrap_or(0));
                 shape.highest = shape.highest.max(number);
                 shape.row_counts.extend(counts_rows.then_some(number));
+                shape.casts.extend(tokens.peek().filter(|next| next.is_any(&["::", "AS"])).map(|_| number));
             }
             counts_rows = token.is_any(&["LIMIT", "OFFSET", "FIRST", "NEXT"]);
             shape.is_plain_insert &= !token.is_any(&["SELECT", "FROM"]);

@@ -14,9 +14,17 @@ const MAX_NAME_BYTES: usize = 255;
 /// Outside a block, the statements of one request are a transaction too.
 #[derive(Default)]
 pub(super) struct Transaction {
-    /// The statements that have changed something.
-    pub writes: u64,
+    pub writes: Writes,
     block: Option<Block>,
+}
+
+/// Counts of statements.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Writes {
+    /// They have changed something.
+    pub stored: u64,
+    /// They failed, but perhaps too late.
+    pub in_doubt: u64,
 }
 
 struct Block {
@@ -29,7 +37,7 @@ struct Block {
 
 struct Savepoint {
     name: String,
-    writes: u64,
+    writes: Writes,
     settings: Settings,
 }
 
@@ -61,8 +69,7 @@ impl Transaction {
             }
             block.has_failed = true;
         }
-        (self.writes > 0)
-            .then(|| format!("Nothing was undone: {}.", stored(self.writes, "earlier in this transaction")))
+        self.writes.any().then(|| format!("Nothing was undone: {}.", self.writes.fate("earlier in this transaction")))
     }
 
     pub fn begin(&mut self, settings: &Settings) {
@@ -75,7 +82,7 @@ impl Transaction {
         let Self { writes, block } = std::mem::take(self);
         let has_failed = block.as_ref().is_some_and(|block| block.has_failed);
         let rolls_back = has_failed || !commits;
-        let chains = chains && block.is_some() && !(rolls_back && writes > 0);
+        let chains = chains && block.is_some() && !(rolls_back && writes.any());
         if let Some(block) = block.filter(|_| rolls_back) {
             settings.return_to(&block.settings);
         }
@@ -85,10 +92,10 @@ impl Transaction {
         }
         let cause =
             if commits { "the transaction has failed, and cannot be rolled back" } else { "nothing was rolled back" };
-        match (rolls_back, writes) {
+        match (rolls_back, writes.any()) {
             (false, _) => Ok("COMMIT"),
-            (true, 0) => Ok("ROLLBACK"),
-            _ => Err(Error::unsupported(format!("{cause}: {}", stored(writes, "in the transaction"))).into()),
+            (true, false) => Ok("ROLLBACK"),
+            _ => Err(Error::unsupported(format!("{cause}: {}", writes.fate("in the transaction"))).into()),
         }
     }
 
@@ -114,13 +121,35 @@ impl Transaction {
         let at = block.position(name)?;
         block.savepoints.truncate(at + 1);
         *settings = block.savepoints[at].settings.clone();
-        let writes = self.writes - block.savepoints[at].writes;
-        (block.has_failed, block.is_spared) = (false, writes > 0);
-        match writes {
-            0 => Ok(()),
-            _ => Err(Error::unsupported(format!("nothing was rolled back: {}", stored(writes, "since the savepoint")))
-                .into()),
+        let writes = self.writes.since(block.savepoints[at].writes);
+        (block.has_failed, block.is_spared) = (false, writes.any());
+        match writes.any() {
+            false => Ok(()),
+            true => {
+                Err(Error::unsupported(format!("nothing was rolled back: {}", writes.fate("since the savepoint")))
+                    .into())
+            }
         }
+    }
+}
+
+impl Writes {
+    pub fn any(self) -> bool {
+        self.stored + self.in_doubt > 0
+    }
+
+    fn since(self, earlier: Self) -> Self {
+        Self { stored: self.stored - earlier.stored, in_doubt: self.in_doubt - earlier.in_doubt }
+    }
+
+    fn fate(self, when: &str) -> String {
+        let the = |count| if count == 1 { "the write".to_owned() } else { format!("the {count} writes") };
+        let verb = if self.stored == 1 { "is" } else { "are" };
+        let stored = (self.stored > 0).then(|| format!("{} {when} {verb} stored", the(self.stored)));
+        let in_doubt =
+            (self.in_doubt > 0).then(|| format!("{} that failed may or may not be stored", the(self.in_doubt)));
+        let fates: Vec<_> = stored.into_iter().chain(in_doubt).collect();
+        format!("{}, since Tickwell commits each write as it runs", fates.join(", and "))
     }
 }
 
@@ -133,10 +162,4 @@ impl Block {
 
 fn in_block(block: &mut Option<Block>) -> Outcome<&mut Block> {
     block.as_mut().ok_or_else(|| Failure::new(NO_TRANSACTION, "savepoints exist only in a transaction block"))
-}
-
-fn stored(writes: u64, when: &str) -> String {
-    let (count, verb) =
-        if writes == 1 { ("the write".to_owned(), "is") } else { (format!("the {writes} writes"), "are") };
-    format!("{count} {when} {verb} stored, since Tickwell commits each write as it runs")
 }

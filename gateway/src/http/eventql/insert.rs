@@ -17,6 +17,7 @@ use utoipa::ToSchema;
 
 use super::{Received, changed};
 use crate::allowance::Allowance;
+use crate::call::leaves_doubt;
 use crate::headers;
 use crate::http::error::Failure;
 
@@ -59,7 +60,10 @@ pub(super) async fn insert(request: Received) -> Result<Response, Failure> {
         let ingested = node.ingest(&session, ingest, stream::iter(batches).map(Ok).boxed()).await;
         let ingested = ingested.map_err(|error| match &stored[..] {
             [] => failure(error),
-            _ => failure(error.context(format_args!("the rows of {} are stored, but not {name}", stored.join(", ")))),
+            _ => {
+                let (stored, not) = (stored.join(", "), if leaves_doubt(&error) { "perhaps not" } else { "not" });
+                failure(error.context(format_args!("the rows of {stored} are stored, but {not} {name}")))
+            }
         })?;
         warnings.extend(rows.warnings().into_iter().chain(ingested.warnings).map(|text| format!("{name}: {text}")));
         stored.push(name);

@@ -15,7 +15,7 @@ use crate::postgres::words::Words;
 /// The signature, no flags, and no extension.
 pub(super) const BINARY_HEAD: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 pub(super) const BINARY_END: [u8; 2] = [0xff; 2];
-/// In the text format, a line of this ends the data.
+/// A line of this ends the data. Before version 18, `psql` sends it after CSV too.
 const END_MARK: &[u8] = b"\\.";
 
 /// More than any table has columns, so a row that reaches it is refused.
@@ -162,7 +162,7 @@ impl Format {
             for _ in 0..count {
                 values.push(take_value(&mut rest)?.map(Cow::Borrowed));
             }
-        } else if let Some(after) = rest.strip_prefix(END_MARK).filter(|_| self.kind == Kind::Text)
+        } else if let Some(after) = rest.strip_prefix(END_MARK)
             && let Some(after) = after.strip_prefix(b"\n").or(after.strip_prefix(b"\r\n"))
         {
             *bytes = after;

@@ -94,7 +94,10 @@ fn decimals(texts: &StringArray, of: WireType) -> Result<ArrayRef> {
 
 /// JDBC ends dates and times of day with its zone, like `2031-01-02 +08`, and counts on that being ignored.
 fn without_offsets(texts: &StringArray, shortest: usize) -> ArrayRef {
-    let end = |text: &str| text.rfind(['+', '-']).filter(|at| *at >= shortest).unwrap_or(text.len());
+    let is_offset = |digits: &str| digits.trim_end().bytes().all(|byte| byte.is_ascii_digit() || byte == b':');
+    let end = |text: &str| {
+        text.rfind(['+', '-']).filter(|at| *at >= shortest && is_offset(&text[at + 1..])).unwrap_or(text.len())
+    };
     Arc::new(texts.iter().map(|text| text.map(|text| text[..end(text)].trim_end())).collect::<StringArray>())
 }
 
@@ -124,10 +127,14 @@ fn bytes(text: &str) -> Option<Vec<u8>> {
 fn interval(text: &str) -> Option<IntervalMonthDayNano> {
     let spell = |word: &str| {
         let word = word.strip_prefix('+').unwrap_or(word);
-        let Some((hours, rest)) = word.split_once(':') else { return word.to_owned() };
-        let (minutes, seconds) = rest.split_once(':').unwrap_or((rest, "0"));
-        let sign = if hours.starts_with('-') { "-" } else { "" };
-        format!("{hours} hours {sign}{minutes} minutes {sign}{seconds} seconds")
+        let Some((first, rest)) = word.split_once(':') else { return word.to_owned() };
+        let sign = if first.starts_with('-') { "-" } else { "" };
+        match rest.split_once(':') {
+            Some((minutes, seconds)) => format!("{first} hours {sign}{minutes} minutes {sign}{seconds} seconds"),
+            // PostgreSQL takes two parts for hours and minutes only if there is no fraction.
+            None if rest.contains('.') => format!("{first} minutes {sign}{rest} seconds"),
+            None => format!("{first} hours {sign}{rest} minutes"),
+        }
     };
     let spelled = text.split_whitespace().map(spell).collect::<Vec<_>>().join(" ");
     let config = IntervalParseConfig::new(IntervalUnit::Second);
