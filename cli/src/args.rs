@@ -268,8 +268,8 @@ pub fn parse() -> Result<Command> {
                 let why = "--job-*, --modules-dir and --enable-shell need --data-dir; a running node has its own";
                 return Err(Error::invalid(why));
             }
-            if typed("no_cache") && !args.is_job() {
-                terminal::warning("--no-cache has no effect unless the file is a MapReduce job");
+            if typed("cache") && !args.is_job() {
+                terminal::warning("--cache has no effect unless the file is a MapReduce job");
             }
             if typed("db") && !args.is_job() {
                 terminal::warning("--db has no effect on a script, which names its databases");

@@ -30,7 +30,7 @@ pub async fn run(args: RunArgs) -> Result<()> {
     let client = Client::connect_with(args.target, |config| args.script.apply(config)).await?;
     let outcome = async {
         if is_job && let Some((name, script)) = script {
-            let request = Request { script, timeout: None, cache: !args.no_cache };
+            let request = Request { script, timeout: None, cache: args.cache };
             return job::run(&client, request).await.map_err(|error| error.context(name));
         }
         let scripts = Scripts::open(&client, script.is_none())?;

@@ -17,9 +17,9 @@ const LONGEST_JOB: Duration = Duration::from_secs(365 * 86_400);
 pub struct RunArgs {
     /// A script in DolphinDB's language, or if it ends in .js a MapReduce job; - is standard input. With none: standard input, or at a terminal a shell
     pub file: Option<PathBuf>,
-    /// Compute all of a MapReduce job, whatever the node has cached
-    #[arg(long, env = "TICKWELL_NO_CACHE")]
-    pub no_cache: bool,
+    /// Whether a MapReduce job uses the node's cache of results
+    #[arg(long, env = "TICKWELL_CACHE", value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
+    pub cache: bool,
     #[command(flatten)]
     pub target: Target,
     #[command(flatten)]

@@ -65,7 +65,7 @@ impl<'a> Feeder<'a> {
         match &self.rest {
             _ if rows.0.is_empty() => {}
             // A worker hangs up only when it fails, which stops this too.
-            Some(rest) => self.stop.wait(async { Ok(rest.send(rows).await.unwrap_or_default()) })?,
+            Some(rest) => _ = self.stop.wait(async { Ok(rest.send(rows).await.ok()) })?,
             None => self.waiting.push_back(rows),
         }
         Ok(())
@@ -84,7 +84,7 @@ impl<'a> Feeder<'a> {
         // No batch is empty, so this says that the task is whole, as opposed to cut off by a failure.
         if let Some(rest) = self.rest.take() {
             let end = (StringArray::new_null(0), StringArray::new_null(0));
-            self.stop.wait(async { Ok(rest.send(end).await.unwrap_or_default()) })?;
+            self.stop.wait(async { Ok(rest.send(end).await.ok()) })?;
         }
         self.bytes = 0;
         Ok(())
