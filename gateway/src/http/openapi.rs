@@ -11,7 +11,7 @@ use utoipa::{Modify, OpenApi, PartialSchema, ToSchema};
 use super::error::Failure;
 use super::query_string::QueryString;
 use super::sql::AffectedReply;
-use super::{import, script, sql, status, stream};
+use super::{eventql, horaedb, import, influx, mapreduce, opentsdb, otlp, prometheus, script, sql, status, stream};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -74,5 +74,14 @@ impl Modify for Additions {
     responses((status = 200, description = "OpenAPI 3.1", body = Object)))]
 pub(super) async fn document(uri: Uri) -> Result<Json<openapi::OpenApi>, Failure> {
     QueryString::parse(&uri, &[])?;
-    Ok(Json(Api::openapi()))
+    let others = [
+        horaedb::Api::openapi(),
+        eventql::Api::openapi(),
+        mapreduce::Api::openapi(),
+        influx::Api::openapi(),
+        opentsdb::Api::openapi(),
+        prometheus::Api::openapi(),
+        otlp::Api::openapi(),
+    ];
+    Ok(Json(others.into_iter().fold(Api::openapi(), openapi::OpenApi::merge_from)))
 }

@@ -85,4 +85,3 @@ pub(super) fn aliased(mut relation: Relation, alias: Option<&TableAlias>) -> Rel
     }
     relation
 }
-
