@@ -7,6 +7,7 @@ from decimal import Decimal
 
 from influx import post, refused, types, write
 from sql_checks import column, crash, refusal, rows
+from stores import Folder
 
 
 def test_a_table_from_sql_keeps_its_time_types_and_defaults(module_node):
@@ -124,6 +125,6 @@ def test_writers_that_race_on_one_node_all_succeed(module_node):
     race([module_node])
 
 
-def test_writers_that_race_on_several_nodes_all_succeed(make_cluster):
-    cluster = make_cluster().start(controllers=1, data=2)
+def test_writers_that_race_on_several_nodes_all_succeed(make_cluster, tmp_path):
+    cluster = make_cluster(store=Folder(tmp_path / "store")).start(controllers=1, data=2)
     race([cluster.compute, *cluster.data])
