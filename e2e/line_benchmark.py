@@ -133,7 +133,7 @@ def compare(name: str, rows: pa.Table, rounds: int) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=2_000_000, help="of cpu; trades has four times as many")
+    parser.add_argument("--rows", type=int, default=1_000_000, help="of cpu; trades has four times as many")
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     random = np.random.default_rng(7)
