@@ -18,6 +18,8 @@ const MAX_PAIR_BYTES: usize = 16 << 20;
 /// A sort sizes its batches by the longest row, so a key with many values gets several.
 const ROW_BYTES: usize = 2 << 10;
 const BATCH_BYTES: usize = 1 << 20;
+/// After a batch in which keys hardly repeated, this many are written without looking for repeats.
+const UNGATHERED_BATCHES: u32 = 15;
 
 struct Row {
     key: Range<usize>,
@@ -29,6 +31,10 @@ pub(crate) struct Pairs {
     role: &'static str,
     /// Each key's last row. Without it, pairs keep their order.
     last_rows: Option<HashTable<usize>>,
+    /// How many batches are still to be written as they come.
+    ungathered: u32,
+    /// How many pairs of this batch have joined an earlier one.
+    repeats: usize,
     hasher: RandomState,
     keys: Vec<u8>,
     rows: Vec<Row>,
@@ -39,7 +45,17 @@ pub(crate) struct Pairs {
 impl Pairs {
     pub fn in_order(role: &'static str, folder: &Path) -> Self {
         let (hasher, keys, rows) = Default::default();
-        Self { role, last_rows: None, hasher, keys, rows, bytes: 0, writer: PartWriter::new(folder) }
+        Self {
+            role,
+            last_rows: None,
+            ungathered: 0,
+            repeats: 0,
+            hasher,
+            keys,
+            rows,
+            bytes: 0,
+            writer: PartWriter::new(folder),
+        }
     }
 
     pub fn gathered(role: &'static str, folder: &Path) -> Self {
@@ -54,6 +70,9 @@ impl Pairs {
             }
             let (key, value) = (pair.item(0)?, pair.item(1)?);
             match value.as_number() {
+                Some(digit @ 0.0..10.0) if digit == f64::from(digit as u8) => {
+                    self.add(&key, |out| out.push(b'0' + digit as u8))?;
+                }
                 Some(whole) if (whole as i32 as f64) == whole => {
                     self.add(&key, |out| write_number(out, whole as i32))?
                 }
@@ -88,11 +107,14 @@ impl Pairs {
 
     fn row_for(&mut self, key: &[u8]) -> usize {
         let (new, keys, rows, hasher) = (self.rows.len(), &self.keys, &self.rows, &self.hasher);
-        if let Some(last_rows) = &mut self.last_rows {
+        if let Some(last_rows) = self.last_rows.as_mut().filter(|_| self.ungathered == 0) {
             let key_of = |row: &usize| &keys[rows[*row].key.clone()];
             let hash = hasher.hash_one(key);
             match last_rows.find_mut(hash, |row| key_of(row) == key) {
-                Some(row) if rows[*row].values.len() < ROW_BYTES => return *row,
+                Some(row) if rows[*row].values.len() < ROW_BYTES => {
+                    self.repeats += 1;
+                    return *row;
+                }
                 Some(full) => *full = new,
                 None => _ = last_rows.insert_unique(hash, new, |row| hasher.hash_one(key_of(row))),
             }
@@ -104,6 +126,9 @@ impl Pairs {
     }
 
     fn flush(&mut self) -> Result<()> {
+        let has_few_repeats = std::mem::take(&mut self.repeats) < self.rows.len() / 8;
+        self.ungathered =
+            self.ungathered.checked_sub(1).unwrap_or(if has_few_repeats { UNGATHERED_BATCHES } else { 0 });
         let keys = BinaryArray::from_iter_values(self.rows.iter().map(|row| &self.keys[row.key.clone()]));
         let values = BinaryArray::from_iter_values(self.rows.drain(..).map(|row| row.values));
         self.last_rows.iter_mut().for_each(HashTable::clear);

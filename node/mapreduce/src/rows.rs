@@ -110,8 +110,10 @@ fn present<'a, 'js>(realm: Realm<'a, 'js>, array: &ArrayRef) -> Fallible<Reader<
 /// A tag repeats from row to row, and then so does its string.
 fn texts<'a, 'js>(realm: Realm<'a, 'js>, array: &ArrayRef) -> Reader<'a, 'js> {
     let (values, mut last) = (array.as_string::<i32>().clone(), None::<(usize, Held)>);
+    // The last bytes tell most texts apart without a call.
+    let is_same = |a: &str, b: &str| a.as_bytes().last() == b.as_bytes().last() && a == b;
     Box::new(move |row| match &last {
-        Some((earlier, string)) if values.value(*earlier) == values.value(row) => Ok(string.clone()),
+        Some((earlier, string)) if is_same(values.value(*earlier), values.value(row)) => Ok(string.clone()),
         _ => Ok(last.insert((row, realm.string(values.value(row))?)).1.clone()),
     })
 }

@@ -19,7 +19,7 @@ const SLICES: u64 = 16;
 const SMALLEST_CHUNK_BYTES: u64 = 2 << 10;
 const LARGEST_CHUNK_BYTES: u64 = 512 << 10;
 /// A chunk ends at this many times its usual size, whatever its rows.
-const LONGEST_CHUNK: usize = 4;
+const LONGEST_CHUNK: u64 = 4;
 /// A table is cut anew once it has this many times the slices, or the chunks, that it should have.
 const OUTGROWN: u64 = 8;
 const MAX_WAITING_BYTES: usize = 64 << 20;
@@ -56,6 +56,12 @@ pub(super) struct Chunk {
 impl Chunk {
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
+    }
+
+    fn extend(&mut self, rows: &BinaryArray, start: usize, end: usize) {
+        let offsets = &rows.value_offsets()[start..=end];
+        self.bytes.extend_from_slice(&rows.value_data()[offsets[0] as usize..offsets[end - start] as usize]);
+        self.lengths.extend(offsets.windows(2).map(|row| (row[1] - row[0]) as usize));
     }
 
     fn size(&self) -> usize {
@@ -97,25 +103,24 @@ impl<'a> Cutter<'a> {
 
     pub fn add(&mut self, batch: &RecordBatch, submit: Submit<Chunk>) -> Result<()> {
         let rows = self.scan.converter.convert_columns(&batch.columns()[..self.scan.schema.fields().len()])?;
-        let (times, Grain { time_bits, chunk_bytes }) = (self.scan.times(batch)?, self.grain);
-        let time = |row: usize| times.as_ref().map_or(0, |times| times[row]);
-        let mut row = 0;
-        while row < batch.num_rows() {
-            let number = time(row) >> time_bits;
+        let (rows, Grain { time_bits, chunk_bytes }) = (rows.try_into_binary()?, self.grain);
+        let times = self.scan.times(batch)?.unwrap_or_else(|| vec![0; batch.num_rows()].into());
+        self.oldest = times.iter().copied().fold(self.oldest, i64::min);
+        let (hasher, mut row) = (FixedState::default(), 0);
+        while let Some(number) = times.get(row).map(|time| time >> time_bits) {
             let Slice { chunk, recent } = self.slices.entry(number).or_default();
-            while row < batch.num_rows() && time(row) >> time_bits == number {
-                let bytes = rows.row(row).data();
-                chunk.bytes.extend_from_slice(bytes);
-                chunk.lengths.push(bytes.len());
-                *recent = (*recent << 1).wrapping_add(FixedState::default().hash_one((bytes, time(row))));
+            let (first, mut size, mut is_end) = (row, chunk.size() as u64, false);
+            while !is_end && let Some(time) = times.get(row).filter(|time| *time >> time_bits == number) {
+                let row_size = (rows.value(row).len() + ROW_BYTES) as u64;
+                *recent = (*recent << 1).wrapping_add(hasher.hash_one((rows.value(row), time)));
+                (row, size) = (row + 1, size + row_size);
                 // A row ends its chunk with a chance that grows with its size.
                 let draw = *recent >> (u64::BITS - chunk_bytes.ilog2());
-                let is_end = draw < (bytes.len() + ROW_BYTES) as u64 && chunk.size() as u64 >= chunk_bytes / 8;
-                if is_end || chunk.size() >= chunk_bytes as usize * LONGEST_CHUNK {
-                    submit(std::mem::take(chunk))?;
-                }
-                self.oldest = self.oldest.min(time(row));
-                row += 1;
+                is_end = (draw < row_size && size >= chunk_bytes / 8) || size >= chunk_bytes * LONGEST_CHUNK;
+            }
+            chunk.extend(&rows, first, row);
+            if is_end {
+                submit(std::mem::take(chunk))?;
             }
         }
         self.make_room(submit)

@@ -110,11 +110,12 @@ impl<'a, 'js> Held<'a, 'js> {
     /// `None` unless it is an array.
     #[inline]
     pub fn length(&self) -> Option<u32> {
-        let mut length = 0;
         // SAFETY: the value is only read. An array's own length runs no code.
-        let is_known =
-            unsafe { qjs::JS_IsArray(self.value) && qjs::JS_GetLength(self.realm.raw, self.value, &mut length) >= 0 };
-        is_known.then_some(length as u32)
+        let length = unsafe {
+            qjs::JS_IsArray(self.value)
+                .then(|| qjs::JS_GetProperty(self.realm.raw, self.value, qjs::JS_ATOM_length as _))
+        };
+        self.realm.own(length?).ok()?.as_number().map(|length| length as u32)
     }
 
     #[inline]
