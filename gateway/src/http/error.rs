@@ -1,7 +1,8 @@
 //! Errors as `{"code", "message"}`.
 
 use axum::Json;
-use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::body::Body;
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
@@ -79,6 +80,13 @@ impl IntoResponse for Failure {
         response.extensions_mut().insert(self.error);
         response
     }
+}
+
+/// Gives a failure the body that another system's clients read. Its status and its advice stay.
+pub(super) fn replace_body(response: &mut Response, content_type: &'static str, body: impl Into<Body>) {
+    response.headers_mut().remove(CONTENT_LENGTH);
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    *response.body_mut() = body.into();
 }
 
 /// HoraeDB and EventQL answer 400 also for a name that is missing or taken.

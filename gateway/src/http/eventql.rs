@@ -7,10 +7,8 @@ mod tables;
 
 use std::sync::Arc;
 
-use axum::body::Body;
 use axum::extract::{FromRequest, Request};
-use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use serde::Deserialize;
@@ -19,7 +17,8 @@ use tickwell_model::{Error, Result, TableName};
 use tickwell_runtime::Session;
 use utoipa::{Modify, OpenApi, openapi};
 
-use super::error::Failure;
+use super::error::{Failure, replace_body};
+use super::openapi::add_alias;
 use super::query_string::QueryString;
 use super::{PROTOCOL, Routes, User, body};
 use crate::settings::{MAX_STATEMENT_BYTES, Settings};
@@ -47,10 +46,7 @@ struct Aliases;
 impl Modify for Aliases {
     fn modify(&self, api: &mut openapi::OpenApi) {
         for (path, alias) in ALIASES {
-            let Some(mut item) = api.paths.paths.get(path).cloned() else { continue };
-            // An operation's id must be unique.
-            item.get.iter_mut().chain(&mut item.post).for_each(|operation| operation.operation_id = None);
-            api.paths.paths.insert(alias.to_owned(), item);
+            add_alias(api, path, alias, None);
         }
     }
 }
@@ -81,9 +77,7 @@ pub(super) fn reshape_error(route: &str, response: &mut Response) {
         _ if route.starts_with(SQL_ROUTE) => ("application/json", error_json(error)),
         _ => return,
     };
-    response.headers_mut().remove(CONTENT_LENGTH);
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    *response.body_mut() = Body::from(text);
+    replace_body(response, content_type, text);
 }
 
 fn error_json(error: &Error) -> String {

@@ -100,7 +100,7 @@ async fn write_v1(
     let url = QueryString::parse(request.uri(), &V1_PARAMETERS)?;
     let destination = Destination::of_influxdb(url.get("db"), url.get("rp"));
     let written = write(&shared, user, destination, &url, request).await?;
-    Ok(reply(&written, StatusCode::NO_CONTENT))
+    Ok(points::reply(&written, "line", StatusCode::NO_CONTENT))
 }
 
 /// Write line protocol, as to InfluxDB 2
@@ -135,7 +135,7 @@ async fn write_v2(
     if url.get("org").or(url.get("orgID")).is_some_and(|org| !org.is_empty()) {
         written.warnings.push("org has no effect: all organisations share the databases".to_owned());
     }
-    Ok(reply(&written, StatusCode::NO_CONTENT))
+    Ok(points::reply(&written, "line", StatusCode::NO_CONTENT))
 }
 
 /// Write line protocol, as to HoraeDB
@@ -159,7 +159,7 @@ async fn write_horaedb(
     let database = database(url.get("db").or(points::horaedb_schema(request.headers())?), url.get("rp"));
     let destination = Destination { database, time_column: "timestamp", precision: Precision::MILLISECONDS };
     let written = write(&shared, user, destination, &url, request).await?;
-    Ok(reply(&written, Json(LinesStored { affected_rows: written.stored })))
+    Ok(points::reply(&written, "line", Json(LinesStored { affected_rows: written.stored })))
 }
 
 struct Destination {
@@ -199,15 +199,6 @@ async fn write(
     let session = points::session(&shared.node, user, destination.database.as_deref()).await?;
     let load = Load { node: &shared.node, session, time_column: destination.time_column, key };
     Ok(load.run(chunks, timing).await?)
-}
-
-fn reply(written: &PointsWritten, success: impl IntoResponse) -> Response {
-    let mut response = match points::shortfall(written, "line") {
-        Some(message) => Failure::from(Error::invalid(message)).into_response(),
-        None => success.into_response(),
-    };
-    headers::add_warnings(response.headers_mut(), &written.warnings);
-    response
 }
 
 /// Whether the process is alive, as InfluxDB's and EventQL's clients ask

@@ -69,6 +69,13 @@ impl Modify for Additions {
     }
 }
 
+/// Describes `alias` as `path` is. An operation's id may be used only once, so the copy has `id`, or none.
+pub(super) fn add_alias(api: &mut openapi::OpenApi, path: &str, alias: &str, id: Option<&str>) {
+    let Some(mut item) = api.paths.paths.get(path).cloned() else { return };
+    item.get.iter_mut().chain(&mut item.post).for_each(|operation| operation.operation_id = id.map(str::to_owned));
+    api.paths.paths.insert(alias.to_owned(), item);
+}
+
 /// This document
 #[utoipa::path(get, path = "/openapi.json", operation_id = "openapi", tag = "node",
     responses((status = 200, description = "OpenAPI 3.1", body = Object)))]

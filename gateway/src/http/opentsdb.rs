@@ -18,6 +18,7 @@ use tickwell_runtime::{PointsWritten, WritePoints};
 use utoipa::{OpenApi, ToSchema};
 
 use super::error::Failure;
+use super::openapi::add_alias;
 use super::query_string::QueryString;
 use super::{Routes, User, body, points};
 use crate::Shared;
@@ -43,9 +44,7 @@ struct AlsoHoraeDb;
 
 impl utoipa::Modify for AlsoHoraeDb {
     fn modify(&self, api: &mut utoipa::openapi::OpenApi) {
-        let Some(mut path) = api.paths.paths.get(PUT).cloned() else { return };
-        path.post.iter_mut().for_each(|put| put.operation_id = Some("horaedb_opentsdb_put".to_owned()));
-        api.paths.paths.insert(PUT_HORAEDB.to_owned(), path);
+        add_alias(api, PUT, PUT_HORAEDB, Some("horaedb_opentsdb_put"));
     }
 }
 
@@ -125,11 +124,10 @@ async fn put(
     session.timeout = timeout;
     let write = WritePoints { idempotency_key, ..WritePoints::new(TIME_COLUMN, vec![parsed]) };
     let written = node.write_points(&session, write).await?;
-    let mut response = match (url.get("details"), url.get("summary"), points::shortfall(&written, "point")) {
-        (None, None, None) => StatusCode::NO_CONTENT.into_response(),
-        (None, None, Some(message)) => Failure::from(Error::invalid(message)).into_response(),
-        (details, ..) => summary(&written, details.map(|_| &given[..])),
-    };
+    if url.get("details").or(url.get("summary")).is_none() {
+        return Ok(points::reply(&written, "point", StatusCode::NO_CONTENT));
+    }
+    let mut response = summary(&written, url.get("details").map(|_| &given[..]));
     headers::add_warnings(response.headers_mut(), &written.warnings);
     Ok(response)
 }

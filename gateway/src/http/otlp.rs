@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri};
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Extension, Json};
@@ -15,7 +15,7 @@ use serde_json::json;
 use tickwell_model::Error;
 use utoipa::{OpenApi, ToSchema};
 
-use super::error::Failure;
+use super::error::{Failure, replace_body};
 use super::query_string::QueryString;
 use super::{Routes, User, body};
 use crate::otlp::{self, Encoding};
@@ -99,7 +99,5 @@ pub(super) fn reshape_error(encoding: Option<Encoding>, response: &mut Response)
         Some(Encoding::Protobuf) | None => (protobuf::CONTENT_TYPE, status.encode_to_vec()),
         Some(Encoding::Json) => ("application/json", json!(status).to_string().into_bytes()),
     };
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    response.headers_mut().remove(CONTENT_LENGTH);
-    *response.body_mut() = body.into();
+    replace_body(response, content_type, body);
 }

@@ -1,11 +1,11 @@
-//! What the routes of line protocol and OpenTSDB share.
+//! What the routes that write points share.
 
 use axum::http::HeaderMap;
-use axum::http::header::CONTENT_LENGTH;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use tickwell_model::{Error, ErrorKind, Result, names};
 use tickwell_runtime::{Node, PointsWritten, Session};
 
+use super::error::{Failure, replace_body};
 use super::{PROTOCOL, influx, opentsdb};
 use crate::headers;
 use crate::settings::Settings;
@@ -27,12 +27,22 @@ pub(super) fn horaedb_schema(headers: &HeaderMap) -> Result<Option<&str>> {
 }
 
 /// What was not stored, if anything. Telegraf knows "partial write" and "points beyond retention policy".
-pub(super) fn shortfall(written: &PointsWritten, noun: &str) -> Option<String> {
+fn shortfall(written: &PointsWritten, noun: &str) -> Option<String> {
     let expired =
         (written.expired > 0).then(|| format!("points beyond retention policy: {}", written.warnings.join("; ")));
     let causes: Vec<_> = written.rejected.describe(noun).into_iter().chain(expired).collect();
     let (stored, dropped) = (written.stored, written.rejected.count() + written.expired);
     (dropped > 0).then(|| format!("partial write: {}; stored={stored} dropped={dropped}", causes.join("; ")))
+}
+
+/// `success` if all was stored, and otherwise an error that says what was not.
+pub(super) fn reply(written: &PointsWritten, noun: &str, success: impl IntoResponse) -> Response {
+    let mut response = match shortfall(written, noun) {
+        Some(message) => Failure::from(Error::invalid(message)).into_response(),
+        None => success.into_response(),
+    };
+    headers::add_warnings(response.headers_mut(), &written.warnings);
+    response
 }
 
 /// Gives an error the shape that the route's clients read, whether a handler raised it or the checks before it.
@@ -41,7 +51,6 @@ pub(super) fn reshape_error(route: &str, response: &mut Response) {
     if let Some(reshaped) =
         influx::error_body(route, error).or_else(|| opentsdb::error_body(route, response.status(), error))
     {
-        response.headers_mut().remove(CONTENT_LENGTH);
-        *response.body_mut() = reshaped.into_body();
+        replace_body(response, "application/json", reshaped.into_body());
     }
 }

@@ -26,6 +26,7 @@ use tokio::task::block_in_place;
 use utoipa::{Modify, OpenApi, openapi};
 
 use super::error::{ErrorReply, Failure};
+use super::openapi::add_alias;
 use super::query_string::QueryString;
 use super::{PROTOCOL, Routes, User, body, influx, points};
 use crate::allowance::Allowance;
@@ -50,10 +51,7 @@ impl Modify for OtherPaths {
     fn modify(&self, api: &mut openapi::OpenApi) {
         for [first, others @ ..] in [WRITE_PATHS, READ_PATHS] {
             for other in others {
-                let mut item = api.paths.paths.get(first).cloned().unwrap_or_default();
-                // An id may be used only once.
-                item.post.iter_mut().for_each(|post| post.operation_id = Some(other[1..].replace('/', "_")));
-                api.paths.paths.insert(other.to_owned(), item);
+                add_alias(api, first, other, Some(&other[1..].replace('/', "_")));
             }
         }
     }
@@ -92,12 +90,7 @@ async fn remote_write(
     let mut allowance = Allowance::for_write(&shared.node);
     let rows = block_in_place(|| write::rows(unpack(packed, MAX_WRITE_BYTES, &mut allowance)?, allowance))?;
     let written = shared.node.write_points(&session, rows).await?;
-    let mut response = match points::shortfall(&written, "series") {
-        None => StatusCode::NO_CONTENT.into_response(),
-        Some(message) => Failure::from(Error::invalid(message)).into_response(),
-    };
-    headers::add_warnings(response.headers_mut(), &written.warnings);
-    Ok(response)
+    Ok(points::reply(&written, "series", StatusCode::NO_CONTENT))
 }
 
 /// Prometheus remote read
